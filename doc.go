@@ -1,0 +1,2 @@
+// Package mazzaroth is proof-of-work blockDAG consensus with a state root.
+package mazzaroth

@@ -1,0 +1,229 @@
+package mazzaroth
+
+import (
+	"cmp"
+	"encoding/binary"
+	"fmt"
+	"maps"
+	"math/bits"
+	"slices"
+)
+
+// An OrderRule says how blocks are weighed.
+type OrderRule string
+
+const (
+	// OrderDefault weighs a block by the work that it merges within the window.
+	OrderDefault OrderRule = "default"
+	// OrderPaper weighs a block by its size. It is there for study: a secret
+	// miner with any share of the hashrate can overtake it.
+	OrderPaper OrderRule = "paper"
+)
+
+// A DifficultyRule says how targets are set.
+type DifficultyRule string
+
+const (
+	// DifficultyDefault steers by running means of target and distance.
+	DifficultyDefault DifficultyRule = "default"
+	// DifficultyPaper steers by the parents' targets and the block's own
+	// distance. It is there for study: it swings widely.
+	DifficultyPaper DifficultyRule = "paper"
+	// DifficultyFixed keeps [Params.InitialTarget] for ever. It is for tests.
+	DifficultyFixed DifficultyRule = "fixed"
+)
+
+// Params are the rules that all nodes of a network share. A field left zero gets
+// its default, and defaults never change. Every field is part of the network's
+// [Params.ID], so networks that differ in one refuse each other's blocks and
+// transactions.
+type Params struct {
+	// Name tells apart networks that are otherwise the same. At most 255 bytes.
+	Name string `json:"name,omitempty"`
+	// Custom stands for what this package cannot see: set it to a hash of the
+	// settings and rules of any component that you swap in.
+	Custom Hash `json:"custom,omitzero"`
+
+	// Order defaults to [OrderDefault].
+	Order OrderRule `json:"order,omitempty"`
+	// Window is the depth up to which a merged block adds weight. It must be at
+	// least 3 times the distance that PBPD stands for. The default is that,
+	// rounded up to a multiple of 16: 64 at PBPD 5.
+	Window uint64 `json:"window,omitempty"`
+	// MaxParents is 2 to 255. Default 16.
+	MaxParents uint64 `json:"max_parents,omitempty"`
+	// MaxMergeSet is the most blocks that one block merges: 1 to 65,536. Default 600.
+	MaxMergeSet uint64 `json:"max_merge_set,omitempty"`
+	// MergeDepth is the greatest depth of a merged block: 8 to 2^24. Default 4,096.
+	MergeDepth uint64 `json:"merge_depth,omitempty"`
+	// ConfirmationDepth is how many blocks' worth of weight confirms a block:
+	// up to 2^32. Default 4 times Window.
+	ConfirmationDepth uint64 `json:"confirmation_depth,omitempty"`
+	// FinalityDepth is the depth, in size, below which a node never reorgs:
+	// up to 2^32. Default 65,536.
+	FinalityDepth uint64 `json:"finality_depth,omitempty"`
+	// MaxBlockBytes bounds an encoded block: 16 KiB to 32 MiB. Default 256 KiB.
+	MaxBlockBytes uint64 `json:"max_block_bytes,omitempty"`
+
+	// Difficulty defaults to [DifficultyDefault].
+	Difficulty DifficultyRule `json:"difficulty,omitempty"`
+	// PBPD is the number of blocks per network delay to aim for: up to 1,024. Default 5.
+	PBPD uint64 `json:"pbpd,omitempty"`
+	// Curve defaults to that of the paper's reference network.
+	Curve Curve `json:"curve,omitempty"`
+	// EasiestTarget bounds every target. It is all that slows a lone miner.
+	// The default, TargetFor(65536), suits experiments only.
+	EasiestTarget Target `json:"easiest_target,omitzero"`
+	// InitialTarget is the target of genesis. Default EasiestTarget.
+	InitialTarget Target `json:"initial_target,omitzero"`
+	// Epoch is how many blocks of size pass between changes of the long target:
+	// up to 2^32. Default 1,209,600.
+	Epoch uint64 `json:"epoch,omitempty"`
+	// Slack is how much easier the long target is than the epoch called for:
+	// up to 1,024. Default 4.
+	Slack uint64 `json:"slack,omitempty"`
+
+	// Balances are the [Ledger]'s accounts at genesis. Their sum must fit in 64 bits.
+	Balances map[Address]uint64 `json:"balances,omitempty"`
+	// Rewards is the [Ledger]'s schedule of block rewards, in ascending order of
+	// From, with at most 1,024 steps. Without one, blocks earn only fees.
+	Rewards []Reward `json:"rewards,omitempty"`
+}
+
+// A Reward is a step in the schedule of block rewards.
+type Reward struct {
+	// From is the first position in the order that earns Amount. The step lasts
+	// until the next one. Genesis, at position 0, earns nothing.
+	From   uint64 `json:"from"`
+	Amount uint64 `json:"amount"`
+}
+
+const maxRewardSteps = 1024
+
+// WithDefaults returns a copy of p, sharing no memory with it, in which every
+// default is filled in. A field out of range gives an [ErrConfig] that names it.
+func (p Params) WithDefaults() (Params, error) {
+	p = p.clone()
+	p.Order = cmp.Or(p.Order, OrderDefault)
+	p.Difficulty = cmp.Or(p.Difficulty, DifficultyDefault)
+	p.EasiestTarget = cmp.Or(p.EasiestTarget, TargetFor(1<<16))
+	p.InitialTarget = cmp.Or(p.InitialTarget, p.EasiestTarget)
+	if len(p.Curve) == 0 {
+		p.Curve = defaultCurve()
+	}
+	err := cmp.Or(
+		p.Curve.check(),
+		settle("PBPD", &p.PBPD, 5, 1, 1024),
+		settle("MaxParents", &p.MaxParents, 16, 2, maxShortField),
+		settle("MaxMergeSet", &p.MaxMergeSet, 600, 1, 1<<16),
+		settle("MergeDepth", &p.MergeDepth, 4096, 8, 1<<24),
+		settle("FinalityDepth", &p.FinalityDepth, 65536, 1, 1<<32),
+		settle("MaxBlockBytes", &p.MaxBlockBytes, 256<<10, 16<<10, blockBytesCeiling),
+		settle("Epoch", &p.Epoch, 2016*10*60, 1, 1<<32),
+		settle("Slack", &p.Slack, 4, 1, 1024),
+	)
+	if err != nil {
+		return Params{}, err
+	}
+	leastWindow := (3*p.Curve.milliDistance(p.PBPD) + milli - 1) / milli
+	err = cmp.Or(
+		settle("Window", &p.Window, (leastWindow+15)/16*16, leastWindow, 1<<24),
+		settle("ConfirmationDepth", &p.ConfirmationDepth, 4*p.Window, 1, 1<<32),
+		p.checkRules(),
+		p.checkMoney(),
+	)
+	if err != nil {
+		return Params{}, err
+	}
+	return p, nil
+}
+
+// settle gives a zero field its default, and checks its range.
+func settle[T int | uint64](name string, field *T, byDefault, least, most T) error {
+	if *field = cmp.Or(*field, byDefault); *field < least || *field > most {
+		return fmt.Errorf("%w: %s is %d, and must be %d to %d", ErrConfig, name, *field, least, most)
+	}
+	return nil
+}
+
+func (p *Params) checkRules() error {
+	switch {
+	case len(p.Name) > maxShortField:
+		return fmt.Errorf("%w: Name has %d bytes, the limit is %d", ErrConfig, len(p.Name), maxShortField)
+	case p.Order != OrderDefault && p.Order != OrderPaper:
+		return fmt.Errorf("%w: Order is %q, and must be default or paper", ErrConfig, p.Order)
+	case p.Difficulty != DifficultyDefault && p.Difficulty != DifficultyPaper && p.Difficulty != DifficultyFixed:
+		return fmt.Errorf("%w: Difficulty is %q, and must be default, paper or fixed", ErrConfig, p.Difficulty)
+	case p.InitialTarget.compare(p.EasiestTarget) > 0:
+		return fmt.Errorf("%w: InitialTarget is easier than EasiestTarget", ErrConfig)
+	case p.InitialTarget.compare(hardestTarget) < 0:
+		return fmt.Errorf("%w: InitialTarget and EasiestTarget must be above 2^128", ErrConfig)
+	}
+	return nil
+}
+
+func (p *Params) checkMoney() error {
+	var total, carry uint64
+	for _, balance := range p.Balances {
+		if total, carry = bits.Add64(total, balance, 0); carry != 0 {
+			return fmt.Errorf("%w: the sum of Balances does not fit in 64 bits", ErrConfig)
+		}
+	}
+	if len(p.Rewards) > maxRewardSteps {
+		return fmt.Errorf("%w: Rewards has %d steps, the limit is %d", ErrConfig, len(p.Rewards), maxRewardSteps)
+	}
+	for i := 1; i < len(p.Rewards); i++ {
+		if p.Rewards[i].From <= p.Rewards[i-1].From {
+			return fmt.Errorf("%w: Rewards step %d does not start after step %d", ErrConfig, i, i-1)
+		}
+	}
+	return nil
+}
+
+func (p Params) clone() Params {
+	p.Curve = slices.Clone(p.Curve)
+	p.Balances = maps.Clone(p.Balances)
+	p.Rewards = slices.Clone(p.Rewards)
+	return p
+}
+
+// ID returns the network's identity: the hash of its parameters with their
+// defaults filled in. It fails as [Params.WithDefaults] does.
+func (p Params) ID() (Hash, error) {
+	p, err := p.WithDefaults()
+	if err != nil {
+		return Hash{}, err
+	}
+	return p.id(), nil
+}
+
+// id is ID for parameters that have their defaults.
+func (p *Params) id() Hash {
+	var b []byte
+	numbers := func(values ...uint64) {
+		for _, v := range values {
+			b = binary.BigEndian.AppendUint64(b, v)
+		}
+	}
+	for _, text := range []string{p.Name, string(p.Order), string(p.Difficulty)} {
+		b = append(append(b, byte(len(text))), text...)
+	}
+	b = slices.Concat(b, p.Custom[:], p.EasiestTarget[:], p.InitialTarget[:])
+	numbers(p.Window, p.MaxParents, p.MaxMergeSet, p.MergeDepth, p.ConfirmationDepth,
+		p.FinalityDepth, p.MaxBlockBytes, p.PBPD, p.Epoch, p.Slack)
+	numbers(uint64(len(p.Curve)))
+	for _, point := range p.Curve {
+		numbers(point.BPD, point.MilliDistance)
+	}
+	numbers(uint64(len(p.Rewards)))
+	for _, step := range p.Rewards {
+		numbers(step.From, step.Amount)
+	}
+	numbers(uint64(len(p.Balances)))
+	byBytes := func(a, b Address) int { return Hash(a).Compare(Hash(b)) }
+	for _, address := range slices.SortedFunc(maps.Keys(p.Balances), byBytes) {
+		b = append(b, address[:]...)
+		numbers(p.Balances[address])
+	}
+	return hashOfParts([]byte("mazzaroth network 1"), b)
+}

@@ -1,0 +1,145 @@
+package mazzaroth
+
+import (
+	"bytes"
+	"iter"
+	"math/bits"
+	"slices"
+
+	"github.com/holiman/uint256"
+)
+
+// A StateMachine gives transactions their meaning. It holds one state, which
+// starts as that of genesis and which the engine moves forward and back along
+// the order. [Ledger] is the built-in one; [TestStateMachine] checks yours.
+//
+// It must be deterministic: the same steps give the same receipts, root and
+// records on every node. The engine calls one method at a time, except for Check.
+// Arguments are lent for the call and must not be changed. An error from any
+// method but Check and Load is a fault of this node, and closes the engine.
+type StateMachine interface {
+	// Check reports whether a block may carry these transactions, judging by what
+	// needs no state: encoding, signatures, limits. An error makes the block
+	// invalid. The engine checks a block once, and only applies what passed.
+	// Check may run at the same time as any method, itself included.
+	Check(txs [][]byte) error
+
+	// Apply executes one block. A transaction that does not fit the state is
+	// ignored and is no error: parallel blocks repeat and contradict each other.
+	Apply(step Step) (Receipt, error)
+
+	// Revert undoes the latest step that still stands, given the receipt that Apply
+	// gave for it. That may have been before a restart, so the state, the step
+	// and the receipt must hold all that it needs.
+	Revert(step Step, receipt Receipt) error
+
+	// Root returns a hash that commits to all of the state, and to nothing of
+	// the way there.
+	Root() (Hash, error)
+
+	// Flush hands over, and forgets, the records that have changed since the last
+	// Flush or Load; the first time, those of genesis too. The records are the
+	// state as keys and values, and the engine stores them with the blocks that
+	// caused them. The caller owns the result.
+	Flush() ([]Record, error)
+
+	// Load replaces the whole state by the given records, which come in ascending
+	// order of key and belong to the machine. They may be from a stranger's
+	// snapshot, which the engine then checks by Root alone: refuse any record
+	// that Root would not cover. After an error the machine is discarded.
+	Load(records iter.Seq[Record]) error
+}
+
+// A Record is a key and its value. Among changes, an empty value deletes the key.
+// A state's keys are 1 to 255 bytes long, and its values at most 16 MiB.
+type Record struct {
+	Key, Value []byte
+}
+
+const (
+	maxStateKeyBytes   = maxShortField
+	maxStateValueBytes = 16 << 20
+)
+
+// A Step is one block as execution sees it. The header commits to the outcome,
+// so nothing here depends on the block's own hash or nonce.
+type Step struct {
+	// Position is the block's place in the order. Genesis is at 0, and is not applied.
+	Position uint64
+	// Previous is the block just before it in the order.
+	Previous Hash
+	// Miner is the header's.
+	Miner Address
+	// Share is how much of a block reward it earns.
+	Share Share
+	// Transactions are the block's.
+	Transactions [][]byte
+}
+
+// A Receipt records what a [Step] did.
+type Receipt struct {
+	// Accepted tells for each transaction whether it took effect or was ignored.
+	Accepted []bool
+	// Data is whatever else the machine needs to revert the step, or wants to tell
+	// its users. The engine stores it unread. The [Ledger] needs none.
+	Data []byte
+}
+
+func (r Receipt) clone() Receipt {
+	return Receipt{Accepted: append([]bool(nil), r.Accepted...), Data: append([]byte(nil), r.Data...)}
+}
+
+// A Share is a fraction of a block reward, from 0 to [FullShare].
+type Share uint64
+
+// FullShare is the whole reward, which a block on the head chain earns.
+const FullShare Share = 1 << 32
+
+// Of returns this share of amount, rounded down.
+func (s Share) Of(amount uint64) uint64 {
+	hi, lo := bits.Mul64(amount, uint64(min(s, FullShare)))
+	return hi<<32 | lo>>32
+}
+
+// mergedShare returns the share of a block with the given work, merged at the
+// given depth by one with mergerWork. Its reach is wider than the window so that
+// a short reorg cannot strip honest rewards, and it follows work so that cheap
+// private blocks do not pay.
+func mergedShare(work, mergerWork *uint256.Int, depth, window uint64) Share {
+	if depth > 4*window {
+		return 0
+	}
+	if !work.Lt(mergerWork) {
+		return FullShare
+	}
+	var share uint256.Int
+	return Share(share.Div(share.Lsh(work, 32), mergerWork).Uint64())
+}
+
+// A TxRanker is a [StateMachine] that helps the mempool choose. Without one, the
+// mempool treats all transactions alike.
+type TxRanker interface {
+	// Rank describes a transaction that passed Check, against the present state,
+	// and changes nothing. An error means that it is not worth keeping: its nonce
+	// is spent, say, or its sender cannot pay.
+	Rank(tx []byte) (TxRank, error)
+}
+
+// A TxRank is what the mempool knows of a transaction.
+type TxRank struct {
+	// Sender's transactions apply in order of Nonce, without gaps.
+	Sender Address
+	Nonce  uint64
+	// NextNonce is the nonce that the state expects from Sender.
+	NextNonce uint64
+	// Fee is what the miner stands to earn.
+	Fee uint64
+	// Space, where it is more than the transaction's length, is how many of a
+	// block's [Params.MaxBlockBytes] it counts for. A machine that limits something
+	// else, such as gas, scales that to bytes here.
+	Space uint64
+}
+
+func sortRecords(records []Record) {
+	slices.SortFunc(records, func(a, b Record) int { return bytes.Compare(a.Key, b.Key) })
+}
