@@ -1,0 +1,136 @@
+package mazzaroth
+
+import (
+	"context"
+	"fmt"
+	"math"
+	"runtime"
+	"sync"
+	"sync/atomic"
+
+	"github.com/mazzaroth-go/mazzaroth/internal/sha256x"
+)
+
+const (
+	// searchChunk is how many nonces a worker tries between two looks at its
+	// context: a few milliseconds' worth on portable code, far less on a kernel.
+	searchChunk  = 1 << 15
+	searchChunks = (1 << 64) / searchChunk
+)
+
+// A Job is all that a miner needs to know of a block: it looks for a nonce with
+//
+//	SHA-256(Seal ‖ nonce) < Target
+//
+// where the nonce is 8 bytes, and it, the hash and the target are big-endian.
+// With its padding the message is one SHA-256 block, so an attempt costs one
+// compression. A Job is a plain value, safe for concurrent use.
+type Job struct {
+	// Seal is the SHA-256 of the header's encoding without the nonce, which is
+	// its last 8 bytes.
+	Seal   Hash   `json:"seal"`
+	Target Target `json:"target"`
+}
+
+// Job returns the work that h calls for. A nonce that solves it goes in h.Nonce.
+// A change to any other field of h makes it another job.
+func (h *Header) Job() Job { return Job{Seal: h.seal(), Target: h.Target} }
+
+// Check reports whether nonce solves the job.
+func (j Job) Check(nonce uint64) bool { return j.Target.metBy(sealedHash(j.Seal, nonce)) }
+
+// Scan tries count nonces from start upward, with 0 after the largest, and returns
+// the first that solves the job, or 0 and false. The answer is the same on every
+// [Kernel]. It runs on the calling goroutine and does not allocate.
+func (j Job) Scan(start, count uint64) (nonce uint64, found bool) {
+	return sha256x.Scan((*[32]byte)(&j.Seal), (*[32]byte)(&j.Target), start, count)
+}
+
+// Search returns the first nonce that solves the job, in the order of [Job.Scan].
+// It uses up to the given number of goroutines, and no more than GOMAXPROCS, which
+// is also what 0 means. Their number does not change the answer, and none outlives
+// the call.
+//
+// It returns ctx.Err() within milliseconds of ctx ending, unless it has a nonce by
+// then. It fails with [ErrConfig] if workers is negative, and with [ErrWork] if no
+// nonce solves the job, which it sees at once for a zero target.
+func (j Job) Search(ctx context.Context, start uint64, workers int) (uint64, error) {
+	if workers < 0 {
+		return 0, fmt.Errorf("%w: %d workers", ErrConfig, workers)
+	}
+	if err := ctx.Err(); err != nil {
+		return 0, err
+	}
+	if j.Target == (Target{}) {
+		return 0, fmt.Errorf("%w: no hash is below a zero target", ErrWork)
+	}
+	// An easy job is done in less time than it takes to start a goroutine.
+	if nonce, found := j.Scan(start, searchChunk); found {
+		return nonce, nil
+	}
+	if cores := runtime.GOMAXPROCS(0); workers == 0 || workers > cores {
+		workers = cores
+	}
+	s := nonceSearch{job: j, start: start, offset: math.MaxUint64}
+	var wg sync.WaitGroup
+	for range workers {
+		wg.Go(func() { s.work(ctx) })
+	}
+	wg.Wait()
+	if s.found.Load() {
+		return start + s.offset, nil
+	}
+	if err := ctx.Err(); err != nil {
+		return 0, err
+	}
+	return 0, fmt.Errorf("%w: no nonce meets target %v", ErrWork, j.Target)
+}
+
+// A nonceSearch deals out chunks of nonces in order. A worker always finishes the
+// chunk that it took, so no solution comes before the least one reported.
+type nonceSearch struct {
+	job   Job
+	start uint64
+	chunk atomic.Uint64 // the last one dealt
+	found atomic.Bool
+
+	mu     sync.Mutex
+	offset uint64 // of the first solution, from start
+}
+
+func (s *nonceSearch) work(ctx context.Context) {
+	for !s.found.Load() && ctx.Err() == nil {
+		chunk := s.chunk.Add(1)
+		if chunk >= searchChunks {
+			return
+		}
+		if nonce, found := s.job.Scan(s.start+chunk*searchChunk, searchChunk); found {
+			s.found.Store(true)
+			s.mu.Lock()
+			s.offset = min(s.offset, nonce-s.start)
+			s.mu.Unlock()
+		}
+		// With a worker on every core, the rest of the node would otherwise wait
+		// 10 ms for each turn, and on wasm for good.
+		runtime.Gosched()
+	}
+}
+
+// Mine sets b.Header.Nonce to the first nonce that meets the header's target,
+// counting from the one that it holds. It uses all cores and fails as [Job.Search]
+// does, leaving b unchanged.
+func Mine(ctx context.Context, b *Block) error {
+	nonce, err := b.Header.Job().Search(ctx, b.Header.Nonce, 0)
+	if err != nil {
+		return err
+	}
+	b.Header.Nonce = nonce
+	return nil
+}
+
+// Kernel names the code that searches for nonces in this process: "avx512" (16
+// lanes), "sha" (the x86 SHA extensions), "avx2" (8 lanes) or "portable". It is
+// the first of these that the CPU has. GODEBUG=cpu.avx512f=off, cpu.sha=off,
+// cpu.avx2=off and cpu.all=off rule kernels out, and the purego build tag leaves
+// only "portable". Later releases may add names.
+func Kernel() string { return sha256x.Kernel() }
