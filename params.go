@@ -80,7 +80,7 @@ type Params struct {
 	// up to 2^32. Default 1,209,600.
 	Epoch uint64 `json:"epoch,omitempty"`
 	// Slack is how much easier the long target is than the epoch called for:
-	// up to 1,024. Default 4.
+	// up to 1,024. Default 4, or 1 with [DifficultyPaper].
 	Slack uint64 `json:"slack,omitempty"`
 
 	// Balances are the [Ledger]'s accounts at genesis. Their sum must fit in 64 bits.
@@ -111,6 +111,10 @@ func (p Params) WithDefaults() (Params, error) {
 	if len(p.Curve) == 0 {
 		p.Curve = defaultCurve()
 	}
+	slack := uint64(4)
+	if p.Difficulty == DifficultyPaper {
+		slack = 1
+	}
 	err := cmp.Or(
 		p.Curve.check(),
 		settle("PBPD", &p.PBPD, 5, 1, 1024),
@@ -120,7 +124,7 @@ func (p Params) WithDefaults() (Params, error) {
 		settle("FinalityDepth", &p.FinalityDepth, 65536, 1, 1<<32),
 		settle("MaxBlockBytes", &p.MaxBlockBytes, 256<<10, 16<<10, blockBytesCeiling),
 		settle("Epoch", &p.Epoch, 2016*10*60, 1, 1<<32),
-		settle("Slack", &p.Slack, 4, 1, 1024),
+		settle("Slack", &p.Slack, slack, 1, 1024),
 	)
 	if err != nil {
 		return Params{}, err

@@ -1,0 +1,210 @@
+package mazzaroth
+
+import (
+	"encoding/binary"
+	"fmt"
+
+	"github.com/holiman/uint256"
+
+	"github.com/mazzaroth-go/mazzaroth/internal/wire"
+)
+
+// A DifficultyController sets each block's target from the shape of its past.
+// [Controller] is the built-in one; [TestDifficultyController] checks yours.
+type DifficultyController interface {
+	// Next returns the difficulty of a new block. It must be a pure function of
+	// its input, which it must not change or keep: what it wants to remember
+	// goes in the returned state. The target must be above 2^128 and at most
+	// [Params.EasiestTarget]. An error is a fault of this node.
+	Next(in DifficultyInput) (Difficulty, error)
+}
+
+// Difficulty is a controller's answer, which the block's header carries.
+type Difficulty struct {
+	Target Target
+	// State is up to 255 bytes for the blocks that have this one as their head.
+	State []byte
+}
+
+// DifficultyInput describes a new block to a [DifficultyController].
+type DifficultyInput struct {
+	// Size and Distance are the new block's own.
+	Size, Distance uint64
+	// State is that of its head. It is empty if the head is genesis.
+	State []byte
+	// Parents are its parents, the head first.
+	Parents []Sample
+	// Added is the head and then the merge set, in order. Along a head chain,
+	// every block of the past is added exactly once.
+	Added []Sample
+}
+
+// A Sample is what a controller sees of an earlier block.
+type Sample struct {
+	Target   Target
+	Distance uint64
+}
+
+const (
+	// meanSpan is about how many blocks the running means cover.
+	meanSpan     = 1 << meanSpanBits
+	meanSpanBits = 8
+
+	// maxSwing bounds the default controller's ratio, either way.
+	maxSwing = 4
+
+	controllerStateBytes = 3*32 + 2*8
+)
+
+// Controller is the [DifficultyController] of [Params.Difficulty]. It is safe for
+// concurrent use.
+//
+// A block's target is the smaller of a short and a long target. Each is an earlier
+// mean target, times PBPD, over the BPD that an earlier mean distance stands for.
+type Controller struct {
+	rule             DifficultyRule
+	curve            Curve
+	pbpd             uint64
+	epoch, slack     uint64
+	distanceCap      uint64
+	easiest, initial Target
+}
+
+// NewController returns the controller that p calls for. It fails as
+// [Params.WithDefaults] does.
+func NewController(p Params) (*Controller, error) {
+	p.Balances = nil // Of no use here, and maybe many.
+	p, err := p.WithDefaults()
+	if err != nil {
+		return nil, err
+	}
+	c := &Controller{
+		rule: p.Difficulty, curve: p.Curve, pbpd: p.PBPD, epoch: p.Epoch, slack: p.Slack,
+		easiest: p.EasiestTarget, initial: p.InitialTarget,
+		// Without a cap, a few blocks on very old parents would drag the means
+		// anywhere they liked.
+		distanceCap: p.Window,
+	}
+	if c.rule == DifficultyPaper {
+		c.distanceCap = 1 << 31 // Only so that an epoch's sum fits.
+	}
+	return c, nil
+}
+
+// means is a Controller's state.
+type means struct {
+	target        uint256.Int // running mean
+	distance      uint64      // running mean, in thousandths, times meanSpan
+	long          uint256.Int // the long target
+	epochTarget   uint256.Int // sum of each target over the epoch's length
+	epochDistance uint64      // sum
+}
+
+// Next implements [DifficultyController]. A state that it did not write gives
+// [ErrEncoding], and an input without parents [ErrParents].
+func (c *Controller) Next(in DifficultyInput) (Difficulty, error) {
+	if len(in.Parents) == 0 || uint64(len(in.Added)) >= in.Size {
+		return Difficulty{}, fmt.Errorf("%w: %d parents and %d added blocks for size %d",
+			ErrParents, len(in.Parents), len(in.Added), in.Size)
+	}
+	if c.rule == DifficultyFixed {
+		return Difficulty{Target: c.initial}, nil
+	}
+	m, err := c.decode(in.State)
+	if err != nil {
+		return Difficulty{}, err
+	}
+	folded := in.Size - 1 - uint64(len(in.Added))
+	for _, sample := range in.Added {
+		c.fold(&m, sample)
+		if folded++; folded%c.epoch == 0 {
+			c.endEpoch(&m)
+		}
+	}
+	var target uint256.Int
+	if c.rule == DifficultyPaper {
+		target = c.steer(meanTarget(in.Parents), min(in.Distance, c.distanceCap)*milli, 1)
+	} else {
+		target = c.steer(&m.target, m.distance/meanSpan, 1)
+	}
+	if m.long.Lt(&target) {
+		target = m.long
+	}
+	return Difficulty{Target: c.bound(&target), State: m.encode()}, nil
+}
+
+func (c *Controller) fold(m *means, s Sample) {
+	var part uint256.Int
+	target, distance := s.Target.Int(), min(s.Distance, c.distanceCap)
+	m.target.Sub(&m.target, part.Rsh(&m.target, meanSpanBits))
+	m.target.Add(&m.target, part.Rsh(target, meanSpanBits))
+	m.distance = m.distance - m.distance/meanSpan + distance*milli
+	m.epochTarget.Add(&m.epochTarget, part.Div(target, uint256.NewInt(c.epoch)))
+	m.epochDistance += distance
+}
+
+func (c *Controller) endEpoch(m *means) {
+	meanDistance := m.epochDistance/c.epoch*milli + m.epochDistance%c.epoch*milli/c.epoch
+	long := c.steer(&m.epochTarget, meanDistance, c.slack)
+	m.long = *c.bound(&long).Int()
+	m.epochTarget, m.epochDistance = uint256.Int{}, 0
+}
+
+// steer returns target × PBPD × slack / f(distance), or the largest number if
+// that does not fit. The paper prints the ratio the other way up, which would make
+// blocks easier when there are too many.
+func (c *Controller) steer(target *uint256.Int, milliDistance, slack uint64) (next uint256.Int) {
+	want, have := c.pbpd*milli, max(c.curve.milliBPD(milliDistance), 1)
+	if c.rule != DifficultyPaper {
+		have = min(max(have, want/maxSwing), want*maxSwing)
+	}
+	if _, overflow := next.MulDivOverflow(target, uint256.NewInt(want*slack), uint256.NewInt(have)); overflow {
+		next.SetAllOne()
+	}
+	return next
+}
+
+func (c *Controller) bound(target *uint256.Int) Target {
+	switch t := Target(target.Bytes32()); {
+	case t.compare(c.easiest) > 0:
+		return c.easiest
+	case t.compare(hardestTarget) < 0:
+		return hardestTarget
+	default:
+		return t
+	}
+}
+
+// meanTarget divides before it adds, so that the sum cannot overflow.
+func meanTarget(samples []Sample) *uint256.Int {
+	var mean, part uint256.Int
+	for _, s := range samples {
+		mean.Add(&mean, part.Div(s.Target.Int(), uint256.NewInt(uint64(len(samples)))))
+	}
+	return &mean
+}
+
+func (m *means) encode() []byte {
+	b := make([]byte, 0, controllerStateBytes)
+	for _, n := range []*uint256.Int{&m.target, &m.long, &m.epochTarget} {
+		word := n.Bytes32()
+		b = append(b, word[:]...)
+	}
+	return binary.BigEndian.AppendUint64(binary.BigEndian.AppendUint64(b, m.distance), m.epochDistance)
+}
+
+func (c *Controller) decode(state []byte) (m means, err error) {
+	if len(state) == 0 {
+		// At genesis, the network is taken to be on aim.
+		return means{target: *c.initial.Int(), long: *c.easiest.Int(), distance: c.curve.milliDistance(c.pbpd) * meanSpan}, nil
+	}
+	r := wire.NewReader(state)
+	m.target.SetBytes(r.Bytes(32))
+	m.long.SetBytes(r.Bytes(32))
+	m.epochTarget.SetBytes(r.Bytes(32))
+	m.distance, m.epochDistance = r.Uint64(), r.Uint64()
+	if err := r.Close(); err != nil {
+		return means{}, fmt.Errorf("%w: controller state: %w", ErrEncoding, err)
+	}
+	return m, nil
+}

@@ -1,0 +1,220 @@
+package mazzaroth
+
+import (
+	"fmt"
+	"math/bits"
+	"slices"
+
+	"github.com/mazzaroth-go/mazzaroth/internal/graph"
+)
+
+// MemDAG is a [DAG] in memory. Adding a block takes time in proportion to what it
+// merges, and InPast takes constant time for blocks that arrived close together
+// and logarithmic time otherwise. It holds up to 2^31 - 2 parent links; past that,
+// Add fails with [ErrTooLarge].
+type MemDAG struct {
+	blocks blockTable
+	nodes  graph.Paged[dagNode]
+	// trunk links each block to its largest parent. A block's past is that
+	// parent, the parent's past, and the few blocks that it adds itself.
+	trunk graph.Forest
+	// lateAdders lists, for a block, those that added it to their trunk's past
+	// after it had left their recent bits. In a healthy network there are none.
+	lateAdders map[graph.ID][]graph.ID
+	tips       []graph.ID
+
+	parents, work []graph.ID // scratch
+}
+
+type dagNode struct {
+	recent recentBits
+	size   uint64
+	tipAt  int32    // index in tips, or -1
+	seenBy graph.ID // the last block whose insertion visited it
+}
+
+// NewMemDAG returns an empty DAG.
+func NewMemDAG() *MemDAG { return &MemDAG{} }
+
+// Add implements [DAG].
+func (d *MemDAG) Add(block Hash, parents []Hash) error { return d.insert(&block, parents, 0) }
+
+// Restore implements [DAG].
+func (d *MemDAG) Restore(block Hash, parents []Hash, size uint64) error {
+	if size == 0 || size > maxSize {
+		return fmt.Errorf("%w: block %v has size %d", ErrPlacement, block, size)
+	}
+	return d.insert(&block, parents, size)
+}
+
+// insert adds a block, or restores it if a size is given.
+func (d *MemDAG) insert(block *Hash, parents []Hash, size uint64) (err error) {
+	if d.parents, err = d.blocks.admit(d.parents[:0], block, parents, size != 0); err != nil {
+		return err
+	}
+	id, largest, largestSize := d.nodes.Len(), graph.None, uint64(0)
+	var recent recentBits
+	for _, p := range d.parents {
+		n := d.nodes.At(p)
+		recent = recent.or(n.recent.seenFrom(id - p))
+		if n.size > largestSize {
+			largest, largestSize = p, n.size
+		}
+	}
+	if size != 0 && size <= largestSize {
+		return fmt.Errorf("%w: block %v has size %d, and a parent %d", ErrPlacement, *block, size, largestSize)
+	}
+
+	added := 0
+	if len(d.parents) > 1 {
+		added = d.indexAdded(id, largest, recent)
+	}
+	if size == 0 {
+		size = largestSize + uint64(added) + 1
+	}
+	for _, p := range d.parents {
+		d.dropTip(d.nodes.At(p))
+	}
+	*d.nodes.Grow() = dagNode{recent: recent, size: size, tipAt: int32(len(d.tips))}
+	d.tips = append(d.tips, id)
+	d.trunk.Add(largest)
+	d.blocks.add(block, d.parents)
+	return nil
+}
+
+// indexAdded counts the blocks that the new block id adds to the past of its
+// largest parent. The recent ones are a difference of bits; any others are found
+// by a walk, and noted in lateAdders.
+func (d *MemDAG) indexAdded(id, largest graph.ID, recent recentBits) int {
+	added := d.work[:0]
+	for w, word := range recent.andNot(d.nodes.At(largest).recent.seenFrom(id - largest)).words() {
+		for ; word != 0; word &= word - 1 {
+			added = append(added, id-graph.ID(64*w+bits.TrailingZeros64(word)+1))
+		}
+	}
+	for next, parents := 0, d.parents; ; next++ {
+		for _, p := range parents {
+			if id-p > recentSpan && d.addsLate(id, largest, p) {
+				added = append(added, p)
+			}
+		}
+		if next == len(added) {
+			d.work = added
+			return len(added)
+		}
+		parents = d.blocks.parents.At(added[next])
+	}
+}
+
+func (d *MemDAG) addsLate(id, largest, old graph.ID) bool {
+	n := d.nodes.At(old)
+	if n.seenBy == id {
+		return false
+	}
+	if n.seenBy = id; d.reaches(largest, old) {
+		return false
+	}
+	if d.lateAdders == nil {
+		d.lateAdders = make(map[graph.ID][]graph.ID)
+	}
+	d.lateAdders[old] = append(d.lateAdders[old], id)
+	return true
+}
+
+func (d *MemDAG) dropTip(n *dagNode) {
+	if n.tipAt < 0 {
+		return
+	}
+	last := d.tips[len(d.tips)-1]
+	d.tips[n.tipAt], d.nodes.At(last).tipAt = last, n.tipAt
+	d.tips, n.tipAt = d.tips[:len(d.tips)-1], -1
+}
+
+// reaches reports whether a is b or in its past.
+func (d *MemDAG) reaches(b, a graph.ID) bool {
+	if a >= b {
+		return a == b
+	}
+	if b-a <= recentSpan {
+		return d.nodes.At(b).recent.has(b - a)
+	}
+	// One block of b's trunk brought a in. Either the last one that arrived soon
+	// after a has a in its bits, or it was a later one, which left a note.
+	if near := d.trunk.UpTo(b, a+recentSpan); near != graph.None && d.reaches(near, a) {
+		return true
+	}
+	adders := d.lateAdders[a]
+	for i := len(adders) - 1; i >= 0 && b != graph.None; i-- {
+		if b = d.trunk.UpTo(b, adders[i]); b == adders[i] {
+			return true
+		}
+	}
+	return false
+}
+
+// InPast implements [DAG].
+func (d *MemDAG) InPast(a, b Hash) (bool, error) {
+	ida, idb := d.blocks.find(&a), d.blocks.find(&b)
+	if ida == graph.None {
+		return false, unknownBlock(a)
+	}
+	if idb == graph.None {
+		return false, unknownBlock(b)
+	}
+	return ida != idb && d.reaches(idb, ida), nil
+}
+
+// Parents implements [DAG].
+func (d *MemDAG) Parents(block Hash) ([]Hash, error) {
+	id := d.blocks.find(&block)
+	if id == graph.None {
+		return nil, unknownBlock(block)
+	}
+	return d.blocks.hashes(d.blocks.parents.At(id)), nil
+}
+
+// Tips implements [DAG].
+func (d *MemDAG) Tips() []Hash {
+	tips := d.blocks.hashes(d.tips)
+	slices.SortFunc(tips, Hash.Compare)
+	return tips
+}
+
+// Size implements [DAG].
+func (d *MemDAG) Size(block Hash) (uint64, error) {
+	id := d.blocks.find(&block)
+	if id == graph.None {
+		return 0, unknownBlock(block)
+	}
+	return d.nodes.At(id).size, nil
+}
+
+// recentBits tells which of the recentSpan blocks that arrived just before a
+// block are in its past. Bit 0 of lo is the one just before.
+type recentBits struct{ lo, hi uint64 }
+
+const recentSpan = 128
+
+// seenFrom returns the bits, and the block itself, as a child sees them that
+// arrived gap blocks later.
+func (r recentBits) seenFrom(gap graph.ID) recentBits {
+	lo, hi := r.lo<<1|1, r.hi<<1|r.lo>>63
+	s := uint(gap - 1)
+	if s >= 64 {
+		return recentBits{0, lo << (s - 64)}
+	}
+	return recentBits{lo << s, hi<<s | lo>>1>>(63-s)}
+}
+
+// has reports whether the block that arrived gap blocks earlier is set.
+func (r recentBits) has(gap graph.ID) bool {
+	word := r.lo
+	if gap > 64 {
+		word = r.hi
+	}
+	return word>>((gap-1)&63)&1 != 0
+}
+
+func (r recentBits) or(o recentBits) recentBits     { return recentBits{r.lo | o.lo, r.hi | o.hi} }
+func (r recentBits) andNot(o recentBits) recentBits { return recentBits{r.lo &^ o.lo, r.hi &^ o.hi} }
+func (r recentBits) words() [2]uint64               { return [2]uint64{r.lo, r.hi} }

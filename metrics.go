@@ -1,0 +1,144 @@
+package mazzaroth
+
+import (
+	"fmt"
+	"iter"
+	"math"
+	"slices"
+
+	"github.com/holiman/uint256"
+)
+
+// Link yields a block's head chain: the block, its head, and so on to genesis.
+// An error is the last thing yielded.
+func Link(o Orderer, block Hash) iter.Seq2[Hash, error] {
+	return func(yield func(Hash, error) bool) {
+		for block := block; ; {
+			at, err := o.Placement(block)
+			if err != nil {
+				yield(Hash{}, err)
+				return
+			}
+			if !yield(block, nil) || at.Size == 1 {
+				return
+			}
+			block = at.Head
+		}
+	}
+}
+
+// Agree returns the largest block that is in the link of every given block.
+// It walks the links down to there. Without blocks, the error is [ErrConfig].
+func Agree(o Orderer, blocks ...Hash) (Hash, error) {
+	if len(blocks) == 0 {
+		return Hash{}, fmt.Errorf("%w: Agree needs a block", ErrConfig)
+	}
+	agreed := blocks[0]
+	for _, other := range blocks {
+		for {
+			a, err := o.Placement(agreed)
+			if err != nil {
+				return Hash{}, err
+			}
+			b, err := o.Placement(other)
+			if err != nil {
+				return Hash{}, err
+			}
+			if agreed == other {
+				break
+			}
+			if a.Size > b.Size {
+				agreed = a.Head
+			} else {
+				other = b.Head
+			}
+		}
+	}
+	return agreed, nil
+}
+
+// Confirmations tells how deep a block is in the order of best. It takes the
+// block of best's link that is, or merges, the block, and counts how many times
+// its work the weight on top of it is. A block outside that order has none.
+// At [Params.ConfirmationDepth], a block and all before it are confirmed.
+func Confirmations(o Orderer, best, block Hash) (uint64, error) {
+	top, err := o.Placement(best)
+	if err != nil {
+		return 0, err
+	}
+	wanted, err := o.Placement(block)
+	if err != nil {
+		return 0, err
+	}
+	for chain, at := best, top; at.Size > wanted.Size || chain == block; {
+		found := chain == block
+		if !found {
+			merged, err := o.MergeSet(chain)
+			if err != nil {
+				return 0, err
+			}
+			found = slices.ContainsFunc(merged, func(m Merged) bool { return m.Block == block })
+		}
+		if found {
+			return confirmations(&top.Weight, &at.Weight, &at.Work), nil
+		}
+		chain = at.Head
+		if at, err = o.Placement(chain); err != nil {
+			return 0, err
+		}
+	}
+	return 0, nil
+}
+
+// confirmations returns how many times a head-chain block's work lies between its
+// weight and the best block's.
+func confirmations(bestWeight, weight, work *uint256.Int) uint64 {
+	var n uint256.Int
+	if n.Div(n.Sub(bestWeight, weight), work); !n.IsUint64() {
+		return math.MaxUint64
+	}
+	return n.Uint64()
+}
+
+// Health sums up how a network is doing. It is for people and dashboards;
+// consensus does not use it.
+type Health struct {
+	// Distance is the mean distance of the last 256 blocks in the order.
+	Distance float64 `json:"distance"`
+	// BPD is the number of blocks per network delay that Distance stands for.
+	BPD float64 `json:"bpd"`
+	// Tips is the number of blocks without children.
+	Tips int `json:"tips"`
+}
+
+// MeasureHealth sums up the recent order of best. A nil curve stands for the
+// default one, and a malformed one gives [ErrConfig].
+func MeasureHealth(dag DAG, o Orderer, best Hash, curve Curve) (Health, error) {
+	if len(curve) == 0 {
+		curve = defaultCurve()
+	}
+	if err := curve.check(); err != nil {
+		return Health{}, err
+	}
+	top, err := o.Placement(best)
+	if err != nil {
+		return Health{}, err
+	}
+	health := Health{Tips: len(dag.Tips())}
+	var sum, n float64
+	for block, err := range o.Order(max(top.Size, meanSpan+1)-meanSpan, best) {
+		if err != nil {
+			return Health{}, err
+		}
+		at, err := o.Placement(block)
+		if err != nil {
+			return Health{}, err
+		}
+		sum, n = sum+float64(at.Distance), n+1
+	}
+	if n > 0 {
+		health.Distance = sum / n
+		health.BPD = float64(curve.milliBPD(uint64(min(health.Distance, maxCurveMilli)*milli))) / milli
+	}
+	return health, nil
+}
