@@ -1,0 +1,44 @@
+package trie
+
+const pageSize = 512
+
+// An arena hands out zeroed slots by number. It grows a page at a time, so a slot
+// never moves, growth copies nothing, and little memory lies spare. With a T that
+// holds no pointers, the garbage collector has nothing to scan but the page table.
+type arena[T any] struct {
+	pages []*[pageSize]T
+	used  uint32
+	freed []uint32
+}
+
+func (a *arena[T]) at(i uint32) *T { return &a.pages[i/pageSize][i%pageSize] }
+
+func (a *arena[T]) alloc() uint32 {
+	if n := len(a.freed); n > 0 {
+		i := a.freed[n-1]
+		a.freed = a.freed[:n-1]
+		return i
+	}
+	if a.used%pageSize == 0 {
+		a.pages = append(a.pages, new([pageSize]T))
+	}
+	a.used++
+	return a.used - 1
+}
+
+func (a *arena[T]) free(i uint32) {
+	var zero T
+	*a.at(i) = zero
+	a.freed = append(a.freed, i)
+}
+
+// maxSpare is the most items that a work list keeps room for between uses.
+const maxSpare = 1 << 15
+
+// reuse empties a work list, and lets go of one that a bulk load has blown up.
+func reuse[T any](list []T) []T {
+	if cap(list) > maxSpare {
+		return nil
+	}
+	return list[:0]
+}

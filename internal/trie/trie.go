@@ -1,0 +1,141 @@
+// Package trie is the ledger's binary Merkle tree over accounts.
+//
+// A key's path is the bits of its SHA-256, highest first. Senders choose keys
+// freely, and the hash makes a deep path cost them exponential work. The hash of
+// a set of entries whose paths agree on the first d bits is
+//
+//	no entry:   32 zero bytes
+//	one entry:  SHA-256(SHA-256(key, balance, nonce), minimum)
+//	more:       SHA-256(hash of those with bit d clear, hash of those with it set)
+//
+// and the root is that of all entries. Numbers are 8 bytes, big-endian. The
+// messages of a path, a leaf's two steps and a node are 32, 48, 40 and 64 bytes
+// long, so none can pass for another. A leaf takes two steps because its 56 bytes
+// are one more than a SHA-256 block holds.
+//
+// Get and Set touch only a hash table. The tree catches up in Root, so changes
+// that are undone before then cost it nothing.
+package trie
+
+import (
+	"bytes"
+	"cmp"
+	"encoding/binary"
+	"slices"
+)
+
+// A Value is an account. The zero Value is that of every absent key.
+type Value struct {
+	Balance, Nonce, Minimum uint64
+}
+
+// An Entry is a key and its value.
+type Entry struct {
+	Key   [32]byte
+	Value Value
+}
+
+// A leaf fills one cache line.
+type leaf struct {
+	Entry
+	parent    slot
+	unhashed  bool // It is in Tree.unhashed.
+	unflushed bool // It is in Tree.unflushed.
+}
+
+// A change remembers what a leaf held before, to tell later whether it still differs.
+type change struct {
+	old  Value
+	leaf uint32
+}
+
+// A Tree maps keys to values. It is not safe for concurrent use.
+type Tree struct {
+	index  index
+	leaves arena[leaf]
+	nodes  arena[node]
+
+	unhashed  []change // Since the last Root.
+	unflushed []change // Since the last Flush or Forget.
+	work      workspace
+}
+
+// New returns an empty tree.
+func New() *Tree {
+	t := &Tree{index: newIndex()}
+	t.leaves.alloc() // Number 0 stands for none.
+	t.nodes.alloc()  // Number 0 holds rootSlot.
+	return t
+}
+
+// Get returns the key's value.
+func (t *Tree) Get(key *[32]byte) Value {
+	return t.leaves.at(t.index.find(t.index.tag(key), key, &t.leaves)).Value
+}
+
+// Set gives the key a value. The zero Value removes it.
+func (t *Tree) Set(key *[32]byte, value Value) {
+	tag := t.index.tag(key)
+	i := t.index.find(tag, key, &t.leaves)
+	if t.leaves.at(i).Value == value {
+		return
+	}
+	if i == 0 {
+		i = t.leaves.alloc()
+		t.leaves.at(i).Key = *key
+		t.index.add(cell{tag, i})
+	}
+	l := t.leaves.at(i)
+	if !l.unhashed {
+		l.unhashed, t.unhashed = true, append(t.unhashed, change{l.Value, i})
+	}
+	if !l.unflushed {
+		l.unflushed, t.unflushed = true, append(t.unflushed, change{l.Value, i})
+	}
+	l.Value = value
+}
+
+// Flush returns, in ascending order of key, the entries whose values differ from
+// those at the last Flush or Forget. A removed key comes with the zero Value.
+func (t *Tree) Flush() []Entry {
+	// Sorting by a prefix spares most comparisons a visit to the leaves.
+	type sortKey struct {
+		prefix uint64
+		leaf   uint32
+	}
+	keys := make([]sortKey, 0, len(t.unflushed))
+	for _, c := range t.unflushed {
+		if l := t.leaves.at(c.leaf); l.Value != c.old {
+			keys = append(keys, sortKey{binary.BigEndian.Uint64(l.Key[:]), c.leaf})
+		}
+	}
+	slices.SortFunc(keys, func(a, b sortKey) int {
+		if a.prefix != b.prefix {
+			return cmp.Compare(a.prefix, b.prefix)
+		}
+		return bytes.Compare(t.leaves.at(a.leaf).Key[:], t.leaves.at(b.leaf).Key[:])
+	})
+	entries := make([]Entry, len(keys))
+	for i, k := range keys {
+		entries[i] = t.leaves.at(k.leaf).Entry
+	}
+	t.Forget()
+	return entries
+}
+
+// Forget is Flush without the result.
+func (t *Tree) Forget() {
+	for _, c := range t.unflushed {
+		t.leaves.at(c.leaf).unflushed = false
+		t.release(c.leaf)
+	}
+	t.unflushed = reuse(t.unflushed)
+}
+
+// release frees a removed leaf once both Root and Flush have seen it go.
+func (t *Tree) release(i uint32) {
+	if l := t.leaves.at(i); l.Value == (Value{}) && !l.unhashed && !l.unflushed {
+		t.index.remove(cell{t.index.tag(&l.Key), i})
+		t.leaves.free(i)
+	}
+}
