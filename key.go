@@ -1,0 +1,77 @@
+package mazzaroth
+
+import (
+	"crypto/rand"
+
+	"github.com/oasisprotocol/curve25519-voi/primitives/ed25519"
+)
+
+// A Key is the Ed25519 private key of an account. It is safe for concurrent use,
+// and may be copied. Printing, logging or marshalling it never shows the secret:
+// save [Key.Seed] to keep it. The zero Key cannot sign.
+type Key struct {
+	address Address
+	// private is a function because reflection cannot look inside one. A Format
+	// method would not protect a Key in another struct's unexported field.
+	private func() ed25519.PrivateKey
+}
+
+// NewKey returns a random key.
+func NewKey() Key {
+	var seed [32]byte
+	_, _ = rand.Read(seed[:]) // It is documented never to fail.
+	return KeyFromSeed(seed)
+}
+
+// KeyFromSeed returns the key that RFC 8032 derives from seed. Whoever knows or
+// guesses the seed owns the account.
+func KeyFromSeed(seed [32]byte) Key {
+	private := ed25519.NewKeyFromSeed(seed[:])
+	return Key{
+		address: Address(private[ed25519.SeedSize:]),
+		private: func() ed25519.PrivateKey { return private },
+	}
+}
+
+// Seed returns the secret from which [KeyFromSeed] makes this key again.
+// That of the zero Key is all zeros.
+func (k Key) Seed() [32]byte {
+	if k.private == nil {
+		return [32]byte{}
+	}
+	return [32]byte(k.private())
+}
+
+// Address returns the address of the key's account, which is its public key.
+func (k Key) Address() Address { return k.address }
+
+// String names the key by its address.
+func (k Key) String() string { return "key of " + k.address.String() }
+
+// A Payment is the usual transaction: one account pays another.
+type Payment struct {
+	// To gets Amount, and the miner gets Fee. The payer loses both.
+	To     Address `json:"to"`
+	Amount uint64  `json:"amount"`
+	Fee    uint64  `json:"fee"`
+	// Nonce is the payer's [Account.Nonce] when the payment takes effect.
+	Nonce uint64 `json:"nonce"`
+}
+
+// Pay returns a payment from the key's account, signed for the network with the
+// given [Params.ID] and encoded. With an Amount of zero it pays the fee alone,
+// which is a way to use up a nonce. It fails with [ErrTransaction] if it would
+// move nothing, or pay the payer, or if Amount and Fee together pass 64 bits.
+func (k Key) Pay(network Hash, p Payment) ([]byte, error) {
+	if p.Amount+p.Fee < p.Amount {
+		return nil, invalidTransaction(errSumWraps)
+	}
+	tx := Transaction{Fee: p.Fee, Entries: []Entry{{Address: k.address, Pays: p.Amount + p.Fee, Nonce: p.Nonce}}}
+	if p.Amount > 0 {
+		tx.Entries = append(tx.Entries, Entry{Address: p.To, Receives: p.Amount})
+	}
+	if err := tx.Sign(network, k); err != nil {
+		return nil, err
+	}
+	return tx.MarshalBinary()
+}
