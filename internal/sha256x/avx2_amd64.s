@@ -37,309 +37,84 @@ group:
 	VPADDD       512(AX), Y0, Y0
 	VPADDD       512(AX), Y4, Y4
 	VPXOR        Y1, Y2, Y15
+	VMOVDQU      512(AX), Y11
+	VPBROADCASTD 192(CX), Y8
+	VPADDD       Y8, Y11, Y11
+	VMOVDQU      Y11, (AX)
 
 	// Round 10.
+	VPSRLD       $0x06, Y4, Y11
+	VPSLLD       $0x1a, Y4, Y8
+	VPSRLD       $0x0b, Y4, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x15, Y4, Y9
+	VPXOR        Y9, Y8, Y8
+	VPSRLD       $0x19, Y4, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x07, Y4, Y9
+	VPXOR        Y9, Y8, Y8
+	VPXOR        Y8, Y11, Y11
 	VPBROADCASTD 168(CX), Y8
 	VPADDD       Y8, Y7, Y7
 	VPXOR        Y5, Y6, Y10
 	VPAND        Y4, Y10, Y10
 	VPXOR        Y6, Y10, Y10
 	VPADDD       Y10, Y7, Y7
-	VPSRLD       $0x06, Y4, Y10
-	VPSLLD       $0x1a, Y4, Y8
-	VPSRLD       $0x0b, Y4, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x15, Y4, Y9
-	VPXOR        Y9, Y8, Y8
-	VPSRLD       $0x19, Y4, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x07, Y4, Y9
-	VPXOR        Y9, Y8, Y8
-	VPXOR        Y8, Y10, Y10
-	VPADDD       Y10, Y7, Y7
+	VPADDD       Y11, Y7, Y7
 	VPADDD       Y7, Y3, Y3
-	VPXOR        Y0, Y1, Y14
-	VPAND        Y14, Y15, Y10
-	VPXOR        Y1, Y10, Y10
-	VPADDD       Y10, Y7, Y7
-	VPSRLD       $0x02, Y0, Y10
+	VPSRLD       $0x02, Y0, Y11
 	VPSLLD       $0x1e, Y0, Y8
 	VPSRLD       $0x0d, Y0, Y9
-	VPXOR        Y9, Y10, Y10
+	VPXOR        Y9, Y11, Y11
 	VPSLLD       $0x13, Y0, Y9
 	VPXOR        Y9, Y8, Y8
 	VPSRLD       $0x16, Y0, Y9
-	VPXOR        Y9, Y10, Y10
+	VPXOR        Y9, Y11, Y11
 	VPSLLD       $0x0a, Y0, Y9
 	VPXOR        Y9, Y8, Y8
-	VPXOR        Y8, Y10, Y10
+	VPXOR        Y8, Y11, Y11
+	VPXOR        Y0, Y1, Y14
+	VPAND        Y14, Y15, Y10
+	VPXOR        Y1, Y10, Y10
+	VPADDD       Y11, Y10, Y10
 	VPADDD       Y10, Y7, Y7
 
 	// Round 11.
+	VPSRLD       $0x06, Y3, Y11
+	VPSLLD       $0x1a, Y3, Y8
+	VPSRLD       $0x0b, Y3, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x15, Y3, Y9
+	VPXOR        Y9, Y8, Y8
+	VPSRLD       $0x19, Y3, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x07, Y3, Y9
+	VPXOR        Y9, Y8, Y8
+	VPXOR        Y8, Y11, Y11
 	VPBROADCASTD 172(CX), Y8
 	VPADDD       Y8, Y6, Y6
 	VPXOR        Y4, Y5, Y10
 	VPAND        Y3, Y10, Y10
 	VPXOR        Y5, Y10, Y10
 	VPADDD       Y10, Y6, Y6
-	VPSRLD       $0x06, Y3, Y10
-	VPSLLD       $0x1a, Y3, Y8
-	VPSRLD       $0x0b, Y3, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x15, Y3, Y9
-	VPXOR        Y9, Y8, Y8
-	VPSRLD       $0x19, Y3, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x07, Y3, Y9
-	VPXOR        Y9, Y8, Y8
-	VPXOR        Y8, Y10, Y10
-	VPADDD       Y10, Y6, Y6
+	VPADDD       Y11, Y6, Y6
 	VPADDD       Y6, Y2, Y2
-	VPXOR        Y7, Y0, Y15
-	VPAND        Y15, Y14, Y10
-	VPXOR        Y0, Y10, Y10
-	VPADDD       Y10, Y6, Y6
-	VPSRLD       $0x02, Y7, Y10
+	VPSRLD       $0x02, Y7, Y11
 	VPSLLD       $0x1e, Y7, Y8
 	VPSRLD       $0x0d, Y7, Y9
-	VPXOR        Y9, Y10, Y10
+	VPXOR        Y9, Y11, Y11
 	VPSLLD       $0x13, Y7, Y9
 	VPXOR        Y9, Y8, Y8
 	VPSRLD       $0x16, Y7, Y9
-	VPXOR        Y9, Y10, Y10
+	VPXOR        Y9, Y11, Y11
 	VPSLLD       $0x0a, Y7, Y9
 	VPXOR        Y9, Y8, Y8
-	VPXOR        Y8, Y10, Y10
-	VPADDD       Y10, Y6, Y6
-
-	// Round 12.
-	VPBROADCASTD 176(CX), Y8
-	VPADDD       Y8, Y5, Y5
-	VPXOR        Y3, Y4, Y10
-	VPAND        Y2, Y10, Y10
-	VPXOR        Y4, Y10, Y10
-	VPADDD       Y10, Y5, Y5
-	VPSRLD       $0x06, Y2, Y10
-	VPSLLD       $0x1a, Y2, Y8
-	VPSRLD       $0x0b, Y2, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x15, Y2, Y9
-	VPXOR        Y9, Y8, Y8
-	VPSRLD       $0x19, Y2, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x07, Y2, Y9
-	VPXOR        Y9, Y8, Y8
-	VPXOR        Y8, Y10, Y10
-	VPADDD       Y10, Y5, Y5
-	VPADDD       Y5, Y1, Y1
-	VPXOR        Y6, Y7, Y14
-	VPAND        Y14, Y15, Y10
-	VPXOR        Y7, Y10, Y10
-	VPADDD       Y10, Y5, Y5
-	VPSRLD       $0x02, Y6, Y10
-	VPSLLD       $0x1e, Y6, Y8
-	VPSRLD       $0x0d, Y6, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x13, Y6, Y9
-	VPXOR        Y9, Y8, Y8
-	VPSRLD       $0x16, Y6, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x0a, Y6, Y9
-	VPXOR        Y9, Y8, Y8
-	VPXOR        Y8, Y10, Y10
-	VPADDD       Y10, Y5, Y5
-
-	// Round 13.
-	VPBROADCASTD 180(CX), Y8
-	VPADDD       Y8, Y4, Y4
-	VPXOR        Y2, Y3, Y10
-	VPAND        Y1, Y10, Y10
-	VPXOR        Y3, Y10, Y10
-	VPADDD       Y10, Y4, Y4
-	VPSRLD       $0x06, Y1, Y10
-	VPSLLD       $0x1a, Y1, Y8
-	VPSRLD       $0x0b, Y1, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x15, Y1, Y9
-	VPXOR        Y9, Y8, Y8
-	VPSRLD       $0x19, Y1, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x07, Y1, Y9
-	VPXOR        Y9, Y8, Y8
-	VPXOR        Y8, Y10, Y10
-	VPADDD       Y10, Y4, Y4
-	VPADDD       Y4, Y0, Y0
-	VPXOR        Y5, Y6, Y15
+	VPXOR        Y8, Y11, Y11
+	VPXOR        Y7, Y0, Y15
 	VPAND        Y15, Y14, Y10
-	VPXOR        Y6, Y10, Y10
-	VPADDD       Y10, Y4, Y4
-	VPSRLD       $0x02, Y5, Y10
-	VPSLLD       $0x1e, Y5, Y8
-	VPSRLD       $0x0d, Y5, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x13, Y5, Y9
-	VPXOR        Y9, Y8, Y8
-	VPSRLD       $0x16, Y5, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x0a, Y5, Y9
-	VPXOR        Y9, Y8, Y8
-	VPXOR        Y8, Y10, Y10
-	VPADDD       Y10, Y4, Y4
-
-	// Round 14.
-	VPBROADCASTD 184(CX), Y8
-	VPADDD       Y8, Y3, Y3
-	VPXOR        Y1, Y2, Y10
-	VPAND        Y0, Y10, Y10
-	VPXOR        Y2, Y10, Y10
-	VPADDD       Y10, Y3, Y3
-	VPSRLD       $0x06, Y0, Y10
-	VPSLLD       $0x1a, Y0, Y8
-	VPSRLD       $0x0b, Y0, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x15, Y0, Y9
-	VPXOR        Y9, Y8, Y8
-	VPSRLD       $0x19, Y0, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x07, Y0, Y9
-	VPXOR        Y9, Y8, Y8
-	VPXOR        Y8, Y10, Y10
-	VPADDD       Y10, Y3, Y3
-	VPADDD       Y3, Y7, Y7
-	VPXOR        Y4, Y5, Y14
-	VPAND        Y14, Y15, Y10
-	VPXOR        Y5, Y10, Y10
-	VPADDD       Y10, Y3, Y3
-	VPSRLD       $0x02, Y4, Y10
-	VPSLLD       $0x1e, Y4, Y8
-	VPSRLD       $0x0d, Y4, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x13, Y4, Y9
-	VPXOR        Y9, Y8, Y8
-	VPSRLD       $0x16, Y4, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x0a, Y4, Y9
-	VPXOR        Y9, Y8, Y8
-	VPXOR        Y8, Y10, Y10
-	VPADDD       Y10, Y3, Y3
-
-	// Round 15.
-	VPBROADCASTD 188(CX), Y8
-	VPADDD       Y8, Y2, Y2
-	VPXOR        Y0, Y1, Y10
-	VPAND        Y7, Y10, Y10
-	VPXOR        Y1, Y10, Y10
-	VPADDD       Y10, Y2, Y2
-	VPSRLD       $0x06, Y7, Y10
-	VPSLLD       $0x1a, Y7, Y8
-	VPSRLD       $0x0b, Y7, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x15, Y7, Y9
-	VPXOR        Y9, Y8, Y8
-	VPSRLD       $0x19, Y7, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x07, Y7, Y9
-	VPXOR        Y9, Y8, Y8
-	VPXOR        Y8, Y10, Y10
-	VPADDD       Y10, Y2, Y2
-	VPADDD       Y2, Y6, Y6
-	VPXOR        Y3, Y4, Y15
-	VPAND        Y15, Y14, Y10
-	VPXOR        Y4, Y10, Y10
-	VPADDD       Y10, Y2, Y2
-	VPSRLD       $0x02, Y3, Y10
-	VPSLLD       $0x1e, Y3, Y8
-	VPSRLD       $0x0d, Y3, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x13, Y3, Y9
-	VPXOR        Y9, Y8, Y8
-	VPSRLD       $0x16, Y3, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x0a, Y3, Y9
-	VPXOR        Y9, Y8, Y8
-	VPXOR        Y8, Y10, Y10
-	VPADDD       Y10, Y2, Y2
-
-	// Round 16.
-	VMOVDQU      512(AX), Y11
-	VPBROADCASTD 192(CX), Y8
-	VPADDD       Y8, Y11, Y11
-	VMOVDQU      Y11, (AX)
-	VPBROADCASTD 64(BX), Y8
-	VPADDD       Y8, Y1, Y1
-	VPADDD       Y11, Y1, Y1
-	VPXOR        Y7, Y0, Y10
-	VPAND        Y6, Y10, Y10
 	VPXOR        Y0, Y10, Y10
-	VPADDD       Y10, Y1, Y1
-	VPSRLD       $0x06, Y6, Y10
-	VPSLLD       $0x1a, Y6, Y8
-	VPSRLD       $0x0b, Y6, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x15, Y6, Y9
-	VPXOR        Y9, Y8, Y8
-	VPSRLD       $0x19, Y6, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x07, Y6, Y9
-	VPXOR        Y9, Y8, Y8
-	VPXOR        Y8, Y10, Y10
-	VPADDD       Y10, Y1, Y1
-	VPADDD       Y1, Y5, Y5
-	VPXOR        Y2, Y3, Y14
-	VPAND        Y14, Y15, Y10
-	VPXOR        Y3, Y10, Y10
-	VPADDD       Y10, Y1, Y1
-	VPSRLD       $0x02, Y2, Y10
-	VPSLLD       $0x1e, Y2, Y8
-	VPSRLD       $0x0d, Y2, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x13, Y2, Y9
-	VPXOR        Y9, Y8, Y8
-	VPSRLD       $0x16, Y2, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x0a, Y2, Y9
-	VPXOR        Y9, Y8, Y8
-	VPXOR        Y8, Y10, Y10
-	VPADDD       Y10, Y1, Y1
-
-	// Round 17.
-	VPBROADCASTD 196(CX), Y8
-	VPADDD       Y8, Y0, Y0
-	VPXOR        Y6, Y7, Y10
-	VPAND        Y5, Y10, Y10
-	VPXOR        Y7, Y10, Y10
-	VPADDD       Y10, Y0, Y0
-	VPSRLD       $0x06, Y5, Y10
-	VPSLLD       $0x1a, Y5, Y8
-	VPSRLD       $0x0b, Y5, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x15, Y5, Y9
-	VPXOR        Y9, Y8, Y8
-	VPSRLD       $0x19, Y5, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x07, Y5, Y9
-	VPXOR        Y9, Y8, Y8
-	VPXOR        Y8, Y10, Y10
-	VPADDD       Y10, Y0, Y0
-	VPADDD       Y0, Y4, Y4
-	VPXOR        Y1, Y2, Y15
-	VPAND        Y15, Y14, Y10
-	VPXOR        Y2, Y10, Y10
-	VPADDD       Y10, Y0, Y0
-	VPSRLD       $0x02, Y1, Y10
-	VPSLLD       $0x1e, Y1, Y8
-	VPSRLD       $0x0d, Y1, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x13, Y1, Y9
-	VPXOR        Y9, Y8, Y8
-	VPSRLD       $0x16, Y1, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x0a, Y1, Y9
-	VPXOR        Y9, Y8, Y8
-	VPXOR        Y8, Y10, Y10
-	VPADDD       Y10, Y0, Y0
-
-	// Round 18.
+	VPADDD       Y11, Y10, Y10
+	VPADDD       Y10, Y6, Y6
 	VMOVDQU      (AX), Y12
 	VPSRLD       $0x11, Y12, Y11
 	VPSLLD       $0x0f, Y12, Y8
@@ -353,81 +128,80 @@ group:
 	VPBROADCASTD 200(CX), Y8
 	VPADDD       Y8, Y11, Y11
 	VMOVDQU      Y11, 64(AX)
-	VPBROADCASTD 72(BX), Y8
-	VPADDD       Y8, Y7, Y7
-	VPADDD       Y11, Y7, Y7
-	VPXOR        Y5, Y6, Y10
-	VPAND        Y4, Y10, Y10
-	VPXOR        Y6, Y10, Y10
-	VPADDD       Y10, Y7, Y7
-	VPSRLD       $0x06, Y4, Y10
-	VPSLLD       $0x1a, Y4, Y8
-	VPSRLD       $0x0b, Y4, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x15, Y4, Y9
+
+	// Round 12.
+	VPSRLD       $0x06, Y2, Y11
+	VPSLLD       $0x1a, Y2, Y8
+	VPSRLD       $0x0b, Y2, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x15, Y2, Y9
 	VPXOR        Y9, Y8, Y8
-	VPSRLD       $0x19, Y4, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x07, Y4, Y9
+	VPSRLD       $0x19, Y2, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x07, Y2, Y9
 	VPXOR        Y9, Y8, Y8
-	VPXOR        Y8, Y10, Y10
-	VPADDD       Y10, Y7, Y7
-	VPADDD       Y7, Y3, Y3
-	VPXOR        Y0, Y1, Y14
+	VPXOR        Y8, Y11, Y11
+	VPBROADCASTD 176(CX), Y8
+	VPADDD       Y8, Y5, Y5
+	VPXOR        Y3, Y4, Y10
+	VPAND        Y2, Y10, Y10
+	VPXOR        Y4, Y10, Y10
+	VPADDD       Y10, Y5, Y5
+	VPADDD       Y11, Y5, Y5
+	VPADDD       Y5, Y1, Y1
+	VPSRLD       $0x02, Y6, Y11
+	VPSLLD       $0x1e, Y6, Y8
+	VPSRLD       $0x0d, Y6, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x13, Y6, Y9
+	VPXOR        Y9, Y8, Y8
+	VPSRLD       $0x16, Y6, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x0a, Y6, Y9
+	VPXOR        Y9, Y8, Y8
+	VPXOR        Y8, Y11, Y11
+	VPXOR        Y6, Y7, Y14
 	VPAND        Y14, Y15, Y10
-	VPXOR        Y1, Y10, Y10
-	VPADDD       Y10, Y7, Y7
-	VPSRLD       $0x02, Y0, Y10
-	VPSLLD       $0x1e, Y0, Y8
-	VPSRLD       $0x0d, Y0, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x13, Y0, Y9
-	VPXOR        Y9, Y8, Y8
-	VPSRLD       $0x16, Y0, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x0a, Y0, Y9
-	VPXOR        Y9, Y8, Y8
-	VPXOR        Y8, Y10, Y10
-	VPADDD       Y10, Y7, Y7
+	VPXOR        Y7, Y10, Y10
+	VPADDD       Y11, Y10, Y10
+	VPADDD       Y10, Y5, Y5
 
-	// Round 19.
-	VPBROADCASTD 204(CX), Y8
-	VPADDD       Y8, Y6, Y6
-	VPXOR        Y4, Y5, Y10
-	VPAND        Y3, Y10, Y10
-	VPXOR        Y5, Y10, Y10
-	VPADDD       Y10, Y6, Y6
-	VPSRLD       $0x06, Y3, Y10
-	VPSLLD       $0x1a, Y3, Y8
-	VPSRLD       $0x0b, Y3, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x15, Y3, Y9
+	// Round 13.
+	VPSRLD       $0x06, Y1, Y11
+	VPSLLD       $0x1a, Y1, Y8
+	VPSRLD       $0x0b, Y1, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x15, Y1, Y9
 	VPXOR        Y9, Y8, Y8
-	VPSRLD       $0x19, Y3, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x07, Y3, Y9
+	VPSRLD       $0x19, Y1, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x07, Y1, Y9
 	VPXOR        Y9, Y8, Y8
-	VPXOR        Y8, Y10, Y10
-	VPADDD       Y10, Y6, Y6
-	VPADDD       Y6, Y2, Y2
-	VPXOR        Y7, Y0, Y15
+	VPXOR        Y8, Y11, Y11
+	VPBROADCASTD 180(CX), Y8
+	VPADDD       Y8, Y4, Y4
+	VPXOR        Y2, Y3, Y10
+	VPAND        Y1, Y10, Y10
+	VPXOR        Y3, Y10, Y10
+	VPADDD       Y10, Y4, Y4
+	VPADDD       Y11, Y4, Y4
+	VPADDD       Y4, Y0, Y0
+	VPSRLD       $0x02, Y5, Y11
+	VPSLLD       $0x1e, Y5, Y8
+	VPSRLD       $0x0d, Y5, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x13, Y5, Y9
+	VPXOR        Y9, Y8, Y8
+	VPSRLD       $0x16, Y5, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x0a, Y5, Y9
+	VPXOR        Y9, Y8, Y8
+	VPXOR        Y8, Y11, Y11
+	VPXOR        Y5, Y6, Y15
 	VPAND        Y15, Y14, Y10
-	VPXOR        Y0, Y10, Y10
-	VPADDD       Y10, Y6, Y6
-	VPSRLD       $0x02, Y7, Y10
-	VPSLLD       $0x1e, Y7, Y8
-	VPSRLD       $0x0d, Y7, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x13, Y7, Y9
-	VPXOR        Y9, Y8, Y8
-	VPSRLD       $0x16, Y7, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x0a, Y7, Y9
-	VPXOR        Y9, Y8, Y8
-	VPXOR        Y8, Y10, Y10
-	VPADDD       Y10, Y6, Y6
-
-	// Round 20.
+	VPXOR        Y6, Y10, Y10
+	VPADDD       Y11, Y10, Y10
+	VPADDD       Y10, Y4, Y4
 	VMOVDQU      64(AX), Y12
 	VPSRLD       $0x11, Y12, Y11
 	VPSLLD       $0x0f, Y12, Y8
@@ -441,81 +215,80 @@ group:
 	VPBROADCASTD 208(CX), Y8
 	VPADDD       Y8, Y11, Y11
 	VMOVDQU      Y11, 128(AX)
-	VPBROADCASTD 80(BX), Y8
-	VPADDD       Y8, Y5, Y5
-	VPADDD       Y11, Y5, Y5
-	VPXOR        Y3, Y4, Y10
-	VPAND        Y2, Y10, Y10
-	VPXOR        Y4, Y10, Y10
-	VPADDD       Y10, Y5, Y5
-	VPSRLD       $0x06, Y2, Y10
-	VPSLLD       $0x1a, Y2, Y8
-	VPSRLD       $0x0b, Y2, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x15, Y2, Y9
+
+	// Round 14.
+	VPSRLD       $0x06, Y0, Y11
+	VPSLLD       $0x1a, Y0, Y8
+	VPSRLD       $0x0b, Y0, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x15, Y0, Y9
 	VPXOR        Y9, Y8, Y8
-	VPSRLD       $0x19, Y2, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x07, Y2, Y9
+	VPSRLD       $0x19, Y0, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x07, Y0, Y9
 	VPXOR        Y9, Y8, Y8
-	VPXOR        Y8, Y10, Y10
-	VPADDD       Y10, Y5, Y5
-	VPADDD       Y5, Y1, Y1
-	VPXOR        Y6, Y7, Y14
+	VPXOR        Y8, Y11, Y11
+	VPBROADCASTD 184(CX), Y8
+	VPADDD       Y8, Y3, Y3
+	VPXOR        Y1, Y2, Y10
+	VPAND        Y0, Y10, Y10
+	VPXOR        Y2, Y10, Y10
+	VPADDD       Y10, Y3, Y3
+	VPADDD       Y11, Y3, Y3
+	VPADDD       Y3, Y7, Y7
+	VPSRLD       $0x02, Y4, Y11
+	VPSLLD       $0x1e, Y4, Y8
+	VPSRLD       $0x0d, Y4, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x13, Y4, Y9
+	VPXOR        Y9, Y8, Y8
+	VPSRLD       $0x16, Y4, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x0a, Y4, Y9
+	VPXOR        Y9, Y8, Y8
+	VPXOR        Y8, Y11, Y11
+	VPXOR        Y4, Y5, Y14
 	VPAND        Y14, Y15, Y10
-	VPXOR        Y7, Y10, Y10
-	VPADDD       Y10, Y5, Y5
-	VPSRLD       $0x02, Y6, Y10
-	VPSLLD       $0x1e, Y6, Y8
-	VPSRLD       $0x0d, Y6, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x13, Y6, Y9
-	VPXOR        Y9, Y8, Y8
-	VPSRLD       $0x16, Y6, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x0a, Y6, Y9
-	VPXOR        Y9, Y8, Y8
-	VPXOR        Y8, Y10, Y10
-	VPADDD       Y10, Y5, Y5
+	VPXOR        Y5, Y10, Y10
+	VPADDD       Y11, Y10, Y10
+	VPADDD       Y10, Y3, Y3
 
-	// Round 21.
-	VPBROADCASTD 212(CX), Y8
-	VPADDD       Y8, Y4, Y4
-	VPXOR        Y2, Y3, Y10
-	VPAND        Y1, Y10, Y10
-	VPXOR        Y3, Y10, Y10
-	VPADDD       Y10, Y4, Y4
-	VPSRLD       $0x06, Y1, Y10
-	VPSLLD       $0x1a, Y1, Y8
-	VPSRLD       $0x0b, Y1, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x15, Y1, Y9
+	// Round 15.
+	VPSRLD       $0x06, Y7, Y11
+	VPSLLD       $0x1a, Y7, Y8
+	VPSRLD       $0x0b, Y7, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x15, Y7, Y9
 	VPXOR        Y9, Y8, Y8
-	VPSRLD       $0x19, Y1, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x07, Y1, Y9
+	VPSRLD       $0x19, Y7, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x07, Y7, Y9
 	VPXOR        Y9, Y8, Y8
-	VPXOR        Y8, Y10, Y10
-	VPADDD       Y10, Y4, Y4
-	VPADDD       Y4, Y0, Y0
-	VPXOR        Y5, Y6, Y15
+	VPXOR        Y8, Y11, Y11
+	VPBROADCASTD 188(CX), Y8
+	VPADDD       Y8, Y2, Y2
+	VPXOR        Y0, Y1, Y10
+	VPAND        Y7, Y10, Y10
+	VPXOR        Y1, Y10, Y10
+	VPADDD       Y10, Y2, Y2
+	VPADDD       Y11, Y2, Y2
+	VPADDD       Y2, Y6, Y6
+	VPSRLD       $0x02, Y3, Y11
+	VPSLLD       $0x1e, Y3, Y8
+	VPSRLD       $0x0d, Y3, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x13, Y3, Y9
+	VPXOR        Y9, Y8, Y8
+	VPSRLD       $0x16, Y3, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x0a, Y3, Y9
+	VPXOR        Y9, Y8, Y8
+	VPXOR        Y8, Y11, Y11
+	VPXOR        Y3, Y4, Y15
 	VPAND        Y15, Y14, Y10
-	VPXOR        Y6, Y10, Y10
-	VPADDD       Y10, Y4, Y4
-	VPSRLD       $0x02, Y5, Y10
-	VPSLLD       $0x1e, Y5, Y8
-	VPSRLD       $0x0d, Y5, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x13, Y5, Y9
-	VPXOR        Y9, Y8, Y8
-	VPSRLD       $0x16, Y5, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x0a, Y5, Y9
-	VPXOR        Y9, Y8, Y8
-	VPXOR        Y8, Y10, Y10
-	VPADDD       Y10, Y4, Y4
-
-	// Round 22.
+	VPXOR        Y4, Y10, Y10
+	VPADDD       Y11, Y10, Y10
+	VPADDD       Y10, Y2, Y2
 	VMOVDQU      128(AX), Y12
 	VPSRLD       $0x11, Y12, Y11
 	VPSLLD       $0x0f, Y12, Y8
@@ -529,86 +302,85 @@ group:
 	VPBROADCASTD 216(CX), Y8
 	VPADDD       Y8, Y11, Y11
 	VMOVDQU      Y11, 192(AX)
-	VPBROADCASTD 88(BX), Y8
-	VPADDD       Y8, Y3, Y3
-	VPADDD       Y11, Y3, Y3
-	VPXOR        Y1, Y2, Y10
-	VPAND        Y0, Y10, Y10
-	VPXOR        Y2, Y10, Y10
-	VPADDD       Y10, Y3, Y3
-	VPSRLD       $0x06, Y0, Y10
-	VPSLLD       $0x1a, Y0, Y8
-	VPSRLD       $0x0b, Y0, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x15, Y0, Y9
-	VPXOR        Y9, Y8, Y8
-	VPSRLD       $0x19, Y0, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x07, Y0, Y9
-	VPXOR        Y9, Y8, Y8
-	VPXOR        Y8, Y10, Y10
-	VPADDD       Y10, Y3, Y3
-	VPADDD       Y3, Y7, Y7
-	VPXOR        Y4, Y5, Y14
-	VPAND        Y14, Y15, Y10
-	VPXOR        Y5, Y10, Y10
-	VPADDD       Y10, Y3, Y3
-	VPSRLD       $0x02, Y4, Y10
-	VPSLLD       $0x1e, Y4, Y8
-	VPSRLD       $0x0d, Y4, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x13, Y4, Y9
-	VPXOR        Y9, Y8, Y8
-	VPSRLD       $0x16, Y4, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x0a, Y4, Y9
-	VPXOR        Y9, Y8, Y8
-	VPXOR        Y8, Y10, Y10
-	VPADDD       Y10, Y3, Y3
 
-	// Round 23.
+	// Round 16.
+	VPSRLD       $0x06, Y6, Y11
+	VPSLLD       $0x1a, Y6, Y8
+	VPSRLD       $0x0b, Y6, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x15, Y6, Y9
+	VPXOR        Y9, Y8, Y8
+	VPSRLD       $0x19, Y6, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x07, Y6, Y9
+	VPXOR        Y9, Y8, Y8
+	VPXOR        Y8, Y11, Y11
+	VPBROADCASTD 64(BX), Y8
+	VPADDD       Y8, Y1, Y1
+	VPADDD       (AX), Y1, Y1
+	VPXOR        Y7, Y0, Y10
+	VPAND        Y6, Y10, Y10
+	VPXOR        Y0, Y10, Y10
+	VPADDD       Y10, Y1, Y1
+	VPADDD       Y11, Y1, Y1
+	VPADDD       Y1, Y5, Y5
+	VPSRLD       $0x02, Y2, Y11
+	VPSLLD       $0x1e, Y2, Y8
+	VPSRLD       $0x0d, Y2, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x13, Y2, Y9
+	VPXOR        Y9, Y8, Y8
+	VPSRLD       $0x16, Y2, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x0a, Y2, Y9
+	VPXOR        Y9, Y8, Y8
+	VPXOR        Y8, Y11, Y11
+	VPXOR        Y2, Y3, Y14
+	VPAND        Y14, Y15, Y10
+	VPXOR        Y3, Y10, Y10
+	VPADDD       Y11, Y10, Y10
+	VPADDD       Y10, Y1, Y1
 	VMOVDQU      (AX), Y11
 	VPBROADCASTD 220(CX), Y8
 	VPADDD       Y8, Y11, Y11
 	VMOVDQU      Y11, 224(AX)
-	VPBROADCASTD 92(BX), Y8
-	VPADDD       Y8, Y2, Y2
-	VPADDD       Y11, Y2, Y2
-	VPXOR        Y0, Y1, Y10
-	VPAND        Y7, Y10, Y10
-	VPXOR        Y1, Y10, Y10
-	VPADDD       Y10, Y2, Y2
-	VPSRLD       $0x06, Y7, Y10
-	VPSLLD       $0x1a, Y7, Y8
-	VPSRLD       $0x0b, Y7, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x15, Y7, Y9
-	VPXOR        Y9, Y8, Y8
-	VPSRLD       $0x19, Y7, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x07, Y7, Y9
-	VPXOR        Y9, Y8, Y8
-	VPXOR        Y8, Y10, Y10
-	VPADDD       Y10, Y2, Y2
-	VPADDD       Y2, Y6, Y6
-	VPXOR        Y3, Y4, Y15
-	VPAND        Y15, Y14, Y10
-	VPXOR        Y4, Y10, Y10
-	VPADDD       Y10, Y2, Y2
-	VPSRLD       $0x02, Y3, Y10
-	VPSLLD       $0x1e, Y3, Y8
-	VPSRLD       $0x0d, Y3, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x13, Y3, Y9
-	VPXOR        Y9, Y8, Y8
-	VPSRLD       $0x16, Y3, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x0a, Y3, Y9
-	VPXOR        Y9, Y8, Y8
-	VPXOR        Y8, Y10, Y10
-	VPADDD       Y10, Y2, Y2
 
-	// Round 24.
+	// Round 17.
+	VPSRLD       $0x06, Y5, Y11
+	VPSLLD       $0x1a, Y5, Y8
+	VPSRLD       $0x0b, Y5, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x15, Y5, Y9
+	VPXOR        Y9, Y8, Y8
+	VPSRLD       $0x19, Y5, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x07, Y5, Y9
+	VPXOR        Y9, Y8, Y8
+	VPXOR        Y8, Y11, Y11
+	VPBROADCASTD 196(CX), Y8
+	VPADDD       Y8, Y0, Y0
+	VPXOR        Y6, Y7, Y10
+	VPAND        Y5, Y10, Y10
+	VPXOR        Y7, Y10, Y10
+	VPADDD       Y10, Y0, Y0
+	VPADDD       Y11, Y0, Y0
+	VPADDD       Y0, Y4, Y4
+	VPSRLD       $0x02, Y1, Y11
+	VPSLLD       $0x1e, Y1, Y8
+	VPSRLD       $0x0d, Y1, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x13, Y1, Y9
+	VPXOR        Y9, Y8, Y8
+	VPSRLD       $0x16, Y1, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x0a, Y1, Y9
+	VPXOR        Y9, Y8, Y8
+	VPXOR        Y8, Y11, Y11
+	VPXOR        Y1, Y2, Y15
+	VPAND        Y15, Y14, Y10
+	VPXOR        Y2, Y10, Y10
+	VPADDD       Y11, Y10, Y10
+	VPADDD       Y10, Y0, Y0
 	VMOVDQU      512(AX), Y12
 	VPSRLD       $0x07, Y12, Y11
 	VPSLLD       $0x19, Y12, Y8
@@ -633,44 +405,44 @@ group:
 	VPBROADCASTD 224(CX), Y8
 	VPADDD       Y8, Y11, Y11
 	VMOVDQU      Y11, 256(AX)
-	VPBROADCASTD 96(BX), Y8
-	VPADDD       Y8, Y1, Y1
-	VPADDD       Y11, Y1, Y1
-	VPXOR        Y7, Y0, Y10
-	VPAND        Y6, Y10, Y10
-	VPXOR        Y0, Y10, Y10
-	VPADDD       Y10, Y1, Y1
-	VPSRLD       $0x06, Y6, Y10
-	VPSLLD       $0x1a, Y6, Y8
-	VPSRLD       $0x0b, Y6, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x15, Y6, Y9
-	VPXOR        Y9, Y8, Y8
-	VPSRLD       $0x19, Y6, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x07, Y6, Y9
-	VPXOR        Y9, Y8, Y8
-	VPXOR        Y8, Y10, Y10
-	VPADDD       Y10, Y1, Y1
-	VPADDD       Y1, Y5, Y5
-	VPXOR        Y2, Y3, Y14
-	VPAND        Y14, Y15, Y10
-	VPXOR        Y3, Y10, Y10
-	VPADDD       Y10, Y1, Y1
-	VPSRLD       $0x02, Y2, Y10
-	VPSLLD       $0x1e, Y2, Y8
-	VPSRLD       $0x0d, Y2, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x13, Y2, Y9
-	VPXOR        Y9, Y8, Y8
-	VPSRLD       $0x16, Y2, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x0a, Y2, Y9
-	VPXOR        Y9, Y8, Y8
-	VPXOR        Y8, Y10, Y10
-	VPADDD       Y10, Y1, Y1
 
-	// Round 25.
+	// Round 18.
+	VPSRLD       $0x06, Y4, Y11
+	VPSLLD       $0x1a, Y4, Y8
+	VPSRLD       $0x0b, Y4, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x15, Y4, Y9
+	VPXOR        Y9, Y8, Y8
+	VPSRLD       $0x19, Y4, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x07, Y4, Y9
+	VPXOR        Y9, Y8, Y8
+	VPXOR        Y8, Y11, Y11
+	VPBROADCASTD 72(BX), Y8
+	VPADDD       Y8, Y7, Y7
+	VPADDD       64(AX), Y7, Y7
+	VPXOR        Y5, Y6, Y10
+	VPAND        Y4, Y10, Y10
+	VPXOR        Y6, Y10, Y10
+	VPADDD       Y10, Y7, Y7
+	VPADDD       Y11, Y7, Y7
+	VPADDD       Y7, Y3, Y3
+	VPSRLD       $0x02, Y0, Y11
+	VPSLLD       $0x1e, Y0, Y8
+	VPSRLD       $0x0d, Y0, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x13, Y0, Y9
+	VPXOR        Y9, Y8, Y8
+	VPSRLD       $0x16, Y0, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x0a, Y0, Y9
+	VPXOR        Y9, Y8, Y8
+	VPXOR        Y8, Y11, Y11
+	VPXOR        Y0, Y1, Y14
+	VPAND        Y14, Y15, Y10
+	VPXOR        Y1, Y10, Y10
+	VPADDD       Y11, Y10, Y10
+	VPADDD       Y10, Y7, Y7
 	VMOVDQU      224(AX), Y12
 	VPSRLD       $0x11, Y12, Y11
 	VPSLLD       $0x0f, Y12, Y8
@@ -686,44 +458,43 @@ group:
 	VPBROADCASTD 228(CX), Y8
 	VPADDD       Y8, Y11, Y11
 	VMOVDQU      Y11, 288(AX)
-	VPBROADCASTD 100(BX), Y8
-	VPADDD       Y8, Y0, Y0
-	VPADDD       Y11, Y0, Y0
-	VPXOR        Y6, Y7, Y10
-	VPAND        Y5, Y10, Y10
-	VPXOR        Y7, Y10, Y10
-	VPADDD       Y10, Y0, Y0
-	VPSRLD       $0x06, Y5, Y10
-	VPSLLD       $0x1a, Y5, Y8
-	VPSRLD       $0x0b, Y5, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x15, Y5, Y9
-	VPXOR        Y9, Y8, Y8
-	VPSRLD       $0x19, Y5, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x07, Y5, Y9
-	VPXOR        Y9, Y8, Y8
-	VPXOR        Y8, Y10, Y10
-	VPADDD       Y10, Y0, Y0
-	VPADDD       Y0, Y4, Y4
-	VPXOR        Y1, Y2, Y15
-	VPAND        Y15, Y14, Y10
-	VPXOR        Y2, Y10, Y10
-	VPADDD       Y10, Y0, Y0
-	VPSRLD       $0x02, Y1, Y10
-	VPSLLD       $0x1e, Y1, Y8
-	VPSRLD       $0x0d, Y1, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x13, Y1, Y9
-	VPXOR        Y9, Y8, Y8
-	VPSRLD       $0x16, Y1, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x0a, Y1, Y9
-	VPXOR        Y9, Y8, Y8
-	VPXOR        Y8, Y10, Y10
-	VPADDD       Y10, Y0, Y0
 
-	// Round 26.
+	// Round 19.
+	VPSRLD       $0x06, Y3, Y11
+	VPSLLD       $0x1a, Y3, Y8
+	VPSRLD       $0x0b, Y3, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x15, Y3, Y9
+	VPXOR        Y9, Y8, Y8
+	VPSRLD       $0x19, Y3, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x07, Y3, Y9
+	VPXOR        Y9, Y8, Y8
+	VPXOR        Y8, Y11, Y11
+	VPBROADCASTD 204(CX), Y8
+	VPADDD       Y8, Y6, Y6
+	VPXOR        Y4, Y5, Y10
+	VPAND        Y3, Y10, Y10
+	VPXOR        Y5, Y10, Y10
+	VPADDD       Y10, Y6, Y6
+	VPADDD       Y11, Y6, Y6
+	VPADDD       Y6, Y2, Y2
+	VPSRLD       $0x02, Y7, Y11
+	VPSLLD       $0x1e, Y7, Y8
+	VPSRLD       $0x0d, Y7, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x13, Y7, Y9
+	VPXOR        Y9, Y8, Y8
+	VPSRLD       $0x16, Y7, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x0a, Y7, Y9
+	VPXOR        Y9, Y8, Y8
+	VPXOR        Y8, Y11, Y11
+	VPXOR        Y7, Y0, Y15
+	VPAND        Y15, Y14, Y10
+	VPXOR        Y0, Y10, Y10
+	VPADDD       Y11, Y10, Y10
+	VPADDD       Y10, Y6, Y6
 	VMOVDQU      256(AX), Y12
 	VPSRLD       $0x11, Y12, Y11
 	VPSLLD       $0x0f, Y12, Y8
@@ -737,44 +508,44 @@ group:
 	VPBROADCASTD 232(CX), Y8
 	VPADDD       Y8, Y11, Y11
 	VMOVDQU      Y11, 320(AX)
-	VPBROADCASTD 104(BX), Y8
-	VPADDD       Y8, Y7, Y7
-	VPADDD       Y11, Y7, Y7
-	VPXOR        Y5, Y6, Y10
-	VPAND        Y4, Y10, Y10
-	VPXOR        Y6, Y10, Y10
-	VPADDD       Y10, Y7, Y7
-	VPSRLD       $0x06, Y4, Y10
-	VPSLLD       $0x1a, Y4, Y8
-	VPSRLD       $0x0b, Y4, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x15, Y4, Y9
-	VPXOR        Y9, Y8, Y8
-	VPSRLD       $0x19, Y4, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x07, Y4, Y9
-	VPXOR        Y9, Y8, Y8
-	VPXOR        Y8, Y10, Y10
-	VPADDD       Y10, Y7, Y7
-	VPADDD       Y7, Y3, Y3
-	VPXOR        Y0, Y1, Y14
-	VPAND        Y14, Y15, Y10
-	VPXOR        Y1, Y10, Y10
-	VPADDD       Y10, Y7, Y7
-	VPSRLD       $0x02, Y0, Y10
-	VPSLLD       $0x1e, Y0, Y8
-	VPSRLD       $0x0d, Y0, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x13, Y0, Y9
-	VPXOR        Y9, Y8, Y8
-	VPSRLD       $0x16, Y0, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x0a, Y0, Y9
-	VPXOR        Y9, Y8, Y8
-	VPXOR        Y8, Y10, Y10
-	VPADDD       Y10, Y7, Y7
 
-	// Round 27.
+	// Round 20.
+	VPSRLD       $0x06, Y2, Y11
+	VPSLLD       $0x1a, Y2, Y8
+	VPSRLD       $0x0b, Y2, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x15, Y2, Y9
+	VPXOR        Y9, Y8, Y8
+	VPSRLD       $0x19, Y2, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x07, Y2, Y9
+	VPXOR        Y9, Y8, Y8
+	VPXOR        Y8, Y11, Y11
+	VPBROADCASTD 80(BX), Y8
+	VPADDD       Y8, Y5, Y5
+	VPADDD       128(AX), Y5, Y5
+	VPXOR        Y3, Y4, Y10
+	VPAND        Y2, Y10, Y10
+	VPXOR        Y4, Y10, Y10
+	VPADDD       Y10, Y5, Y5
+	VPADDD       Y11, Y5, Y5
+	VPADDD       Y5, Y1, Y1
+	VPSRLD       $0x02, Y6, Y11
+	VPSLLD       $0x1e, Y6, Y8
+	VPSRLD       $0x0d, Y6, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x13, Y6, Y9
+	VPXOR        Y9, Y8, Y8
+	VPSRLD       $0x16, Y6, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x0a, Y6, Y9
+	VPXOR        Y9, Y8, Y8
+	VPXOR        Y8, Y11, Y11
+	VPXOR        Y6, Y7, Y14
+	VPAND        Y14, Y15, Y10
+	VPXOR        Y7, Y10, Y10
+	VPADDD       Y11, Y10, Y10
+	VPADDD       Y10, Y5, Y5
 	VMOVDQU      288(AX), Y12
 	VPSRLD       $0x11, Y12, Y11
 	VPSLLD       $0x0f, Y12, Y8
@@ -789,44 +560,43 @@ group:
 	VPBROADCASTD 236(CX), Y8
 	VPADDD       Y8, Y11, Y11
 	VMOVDQU      Y11, 352(AX)
-	VPBROADCASTD 108(BX), Y8
-	VPADDD       Y8, Y6, Y6
-	VPADDD       Y11, Y6, Y6
-	VPXOR        Y4, Y5, Y10
-	VPAND        Y3, Y10, Y10
-	VPXOR        Y5, Y10, Y10
-	VPADDD       Y10, Y6, Y6
-	VPSRLD       $0x06, Y3, Y10
-	VPSLLD       $0x1a, Y3, Y8
-	VPSRLD       $0x0b, Y3, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x15, Y3, Y9
-	VPXOR        Y9, Y8, Y8
-	VPSRLD       $0x19, Y3, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x07, Y3, Y9
-	VPXOR        Y9, Y8, Y8
-	VPXOR        Y8, Y10, Y10
-	VPADDD       Y10, Y6, Y6
-	VPADDD       Y6, Y2, Y2
-	VPXOR        Y7, Y0, Y15
-	VPAND        Y15, Y14, Y10
-	VPXOR        Y0, Y10, Y10
-	VPADDD       Y10, Y6, Y6
-	VPSRLD       $0x02, Y7, Y10
-	VPSLLD       $0x1e, Y7, Y8
-	VPSRLD       $0x0d, Y7, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x13, Y7, Y9
-	VPXOR        Y9, Y8, Y8
-	VPSRLD       $0x16, Y7, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x0a, Y7, Y9
-	VPXOR        Y9, Y8, Y8
-	VPXOR        Y8, Y10, Y10
-	VPADDD       Y10, Y6, Y6
 
-	// Round 28.
+	// Round 21.
+	VPSRLD       $0x06, Y1, Y11
+	VPSLLD       $0x1a, Y1, Y8
+	VPSRLD       $0x0b, Y1, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x15, Y1, Y9
+	VPXOR        Y9, Y8, Y8
+	VPSRLD       $0x19, Y1, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x07, Y1, Y9
+	VPXOR        Y9, Y8, Y8
+	VPXOR        Y8, Y11, Y11
+	VPBROADCASTD 212(CX), Y8
+	VPADDD       Y8, Y4, Y4
+	VPXOR        Y2, Y3, Y10
+	VPAND        Y1, Y10, Y10
+	VPXOR        Y3, Y10, Y10
+	VPADDD       Y10, Y4, Y4
+	VPADDD       Y11, Y4, Y4
+	VPADDD       Y4, Y0, Y0
+	VPSRLD       $0x02, Y5, Y11
+	VPSLLD       $0x1e, Y5, Y8
+	VPSRLD       $0x0d, Y5, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x13, Y5, Y9
+	VPXOR        Y9, Y8, Y8
+	VPSRLD       $0x16, Y5, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x0a, Y5, Y9
+	VPXOR        Y9, Y8, Y8
+	VPXOR        Y8, Y11, Y11
+	VPXOR        Y5, Y6, Y15
+	VPAND        Y15, Y14, Y10
+	VPXOR        Y6, Y10, Y10
+	VPADDD       Y11, Y10, Y10
+	VPADDD       Y10, Y4, Y4
 	VMOVDQU      320(AX), Y12
 	VPSRLD       $0x11, Y12, Y11
 	VPSLLD       $0x0f, Y12, Y8
@@ -840,44 +610,44 @@ group:
 	VPBROADCASTD 240(CX), Y8
 	VPADDD       Y8, Y11, Y11
 	VMOVDQU      Y11, 384(AX)
-	VPBROADCASTD 112(BX), Y8
-	VPADDD       Y8, Y5, Y5
-	VPADDD       Y11, Y5, Y5
-	VPXOR        Y3, Y4, Y10
-	VPAND        Y2, Y10, Y10
-	VPXOR        Y4, Y10, Y10
-	VPADDD       Y10, Y5, Y5
-	VPSRLD       $0x06, Y2, Y10
-	VPSLLD       $0x1a, Y2, Y8
-	VPSRLD       $0x0b, Y2, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x15, Y2, Y9
-	VPXOR        Y9, Y8, Y8
-	VPSRLD       $0x19, Y2, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x07, Y2, Y9
-	VPXOR        Y9, Y8, Y8
-	VPXOR        Y8, Y10, Y10
-	VPADDD       Y10, Y5, Y5
-	VPADDD       Y5, Y1, Y1
-	VPXOR        Y6, Y7, Y14
-	VPAND        Y14, Y15, Y10
-	VPXOR        Y7, Y10, Y10
-	VPADDD       Y10, Y5, Y5
-	VPSRLD       $0x02, Y6, Y10
-	VPSLLD       $0x1e, Y6, Y8
-	VPSRLD       $0x0d, Y6, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x13, Y6, Y9
-	VPXOR        Y9, Y8, Y8
-	VPSRLD       $0x16, Y6, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x0a, Y6, Y9
-	VPXOR        Y9, Y8, Y8
-	VPXOR        Y8, Y10, Y10
-	VPADDD       Y10, Y5, Y5
 
-	// Round 29.
+	// Round 22.
+	VPSRLD       $0x06, Y0, Y11
+	VPSLLD       $0x1a, Y0, Y8
+	VPSRLD       $0x0b, Y0, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x15, Y0, Y9
+	VPXOR        Y9, Y8, Y8
+	VPSRLD       $0x19, Y0, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x07, Y0, Y9
+	VPXOR        Y9, Y8, Y8
+	VPXOR        Y8, Y11, Y11
+	VPBROADCASTD 88(BX), Y8
+	VPADDD       Y8, Y3, Y3
+	VPADDD       192(AX), Y3, Y3
+	VPXOR        Y1, Y2, Y10
+	VPAND        Y0, Y10, Y10
+	VPXOR        Y2, Y10, Y10
+	VPADDD       Y10, Y3, Y3
+	VPADDD       Y11, Y3, Y3
+	VPADDD       Y3, Y7, Y7
+	VPSRLD       $0x02, Y4, Y11
+	VPSLLD       $0x1e, Y4, Y8
+	VPSRLD       $0x0d, Y4, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x13, Y4, Y9
+	VPXOR        Y9, Y8, Y8
+	VPSRLD       $0x16, Y4, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x0a, Y4, Y9
+	VPXOR        Y9, Y8, Y8
+	VPXOR        Y8, Y11, Y11
+	VPXOR        Y4, Y5, Y14
+	VPAND        Y14, Y15, Y10
+	VPXOR        Y5, Y10, Y10
+	VPADDD       Y11, Y10, Y10
+	VPADDD       Y10, Y3, Y3
 	VMOVDQU      352(AX), Y12
 	VPSRLD       $0x11, Y12, Y11
 	VPSLLD       $0x0f, Y12, Y8
@@ -892,44 +662,44 @@ group:
 	VPBROADCASTD 244(CX), Y8
 	VPADDD       Y8, Y11, Y11
 	VMOVDQU      Y11, 416(AX)
-	VPBROADCASTD 116(BX), Y8
-	VPADDD       Y8, Y4, Y4
-	VPADDD       Y11, Y4, Y4
-	VPXOR        Y2, Y3, Y10
-	VPAND        Y1, Y10, Y10
-	VPXOR        Y3, Y10, Y10
-	VPADDD       Y10, Y4, Y4
-	VPSRLD       $0x06, Y1, Y10
-	VPSLLD       $0x1a, Y1, Y8
-	VPSRLD       $0x0b, Y1, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x15, Y1, Y9
-	VPXOR        Y9, Y8, Y8
-	VPSRLD       $0x19, Y1, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x07, Y1, Y9
-	VPXOR        Y9, Y8, Y8
-	VPXOR        Y8, Y10, Y10
-	VPADDD       Y10, Y4, Y4
-	VPADDD       Y4, Y0, Y0
-	VPXOR        Y5, Y6, Y15
-	VPAND        Y15, Y14, Y10
-	VPXOR        Y6, Y10, Y10
-	VPADDD       Y10, Y4, Y4
-	VPSRLD       $0x02, Y5, Y10
-	VPSLLD       $0x1e, Y5, Y8
-	VPSRLD       $0x0d, Y5, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x13, Y5, Y9
-	VPXOR        Y9, Y8, Y8
-	VPSRLD       $0x16, Y5, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x0a, Y5, Y9
-	VPXOR        Y9, Y8, Y8
-	VPXOR        Y8, Y10, Y10
-	VPADDD       Y10, Y4, Y4
 
-	// Round 30.
+	// Round 23.
+	VPSRLD       $0x06, Y7, Y11
+	VPSLLD       $0x1a, Y7, Y8
+	VPSRLD       $0x0b, Y7, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x15, Y7, Y9
+	VPXOR        Y9, Y8, Y8
+	VPSRLD       $0x19, Y7, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x07, Y7, Y9
+	VPXOR        Y9, Y8, Y8
+	VPXOR        Y8, Y11, Y11
+	VPBROADCASTD 92(BX), Y8
+	VPADDD       Y8, Y2, Y2
+	VPADDD       224(AX), Y2, Y2
+	VPXOR        Y0, Y1, Y10
+	VPAND        Y7, Y10, Y10
+	VPXOR        Y1, Y10, Y10
+	VPADDD       Y10, Y2, Y2
+	VPADDD       Y11, Y2, Y2
+	VPADDD       Y2, Y6, Y6
+	VPSRLD       $0x02, Y3, Y11
+	VPSLLD       $0x1e, Y3, Y8
+	VPSRLD       $0x0d, Y3, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x13, Y3, Y9
+	VPXOR        Y9, Y8, Y8
+	VPSRLD       $0x16, Y3, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x0a, Y3, Y9
+	VPXOR        Y9, Y8, Y8
+	VPXOR        Y8, Y11, Y11
+	VPXOR        Y3, Y4, Y15
+	VPAND        Y15, Y14, Y10
+	VPXOR        Y4, Y10, Y10
+	VPADDD       Y11, Y10, Y10
+	VPADDD       Y10, Y2, Y2
 	VMOVDQU      384(AX), Y12
 	VPSRLD       $0x11, Y12, Y11
 	VPSLLD       $0x0f, Y12, Y8
@@ -944,44 +714,44 @@ group:
 	VPBROADCASTD 248(CX), Y8
 	VPADDD       Y8, Y11, Y11
 	VMOVDQU      Y11, 448(AX)
-	VPBROADCASTD 120(BX), Y8
-	VPADDD       Y8, Y3, Y3
-	VPADDD       Y11, Y3, Y3
-	VPXOR        Y1, Y2, Y10
-	VPAND        Y0, Y10, Y10
-	VPXOR        Y2, Y10, Y10
-	VPADDD       Y10, Y3, Y3
-	VPSRLD       $0x06, Y0, Y10
-	VPSLLD       $0x1a, Y0, Y8
-	VPSRLD       $0x0b, Y0, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x15, Y0, Y9
-	VPXOR        Y9, Y8, Y8
-	VPSRLD       $0x19, Y0, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x07, Y0, Y9
-	VPXOR        Y9, Y8, Y8
-	VPXOR        Y8, Y10, Y10
-	VPADDD       Y10, Y3, Y3
-	VPADDD       Y3, Y7, Y7
-	VPXOR        Y4, Y5, Y14
-	VPAND        Y14, Y15, Y10
-	VPXOR        Y5, Y10, Y10
-	VPADDD       Y10, Y3, Y3
-	VPSRLD       $0x02, Y4, Y10
-	VPSLLD       $0x1e, Y4, Y8
-	VPSRLD       $0x0d, Y4, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x13, Y4, Y9
-	VPXOR        Y9, Y8, Y8
-	VPSRLD       $0x16, Y4, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x0a, Y4, Y9
-	VPXOR        Y9, Y8, Y8
-	VPXOR        Y8, Y10, Y10
-	VPADDD       Y10, Y3, Y3
 
-	// Round 31.
+	// Round 24.
+	VPSRLD       $0x06, Y6, Y11
+	VPSLLD       $0x1a, Y6, Y8
+	VPSRLD       $0x0b, Y6, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x15, Y6, Y9
+	VPXOR        Y9, Y8, Y8
+	VPSRLD       $0x19, Y6, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x07, Y6, Y9
+	VPXOR        Y9, Y8, Y8
+	VPXOR        Y8, Y11, Y11
+	VPBROADCASTD 96(BX), Y8
+	VPADDD       Y8, Y1, Y1
+	VPADDD       256(AX), Y1, Y1
+	VPXOR        Y7, Y0, Y10
+	VPAND        Y6, Y10, Y10
+	VPXOR        Y0, Y10, Y10
+	VPADDD       Y10, Y1, Y1
+	VPADDD       Y11, Y1, Y1
+	VPADDD       Y1, Y5, Y5
+	VPSRLD       $0x02, Y2, Y11
+	VPSLLD       $0x1e, Y2, Y8
+	VPSRLD       $0x0d, Y2, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x13, Y2, Y9
+	VPXOR        Y9, Y8, Y8
+	VPSRLD       $0x16, Y2, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x0a, Y2, Y9
+	VPXOR        Y9, Y8, Y8
+	VPXOR        Y8, Y11, Y11
+	VPXOR        Y2, Y3, Y14
+	VPAND        Y14, Y15, Y10
+	VPXOR        Y3, Y10, Y10
+	VPADDD       Y11, Y10, Y10
+	VPADDD       Y10, Y1, Y1
 	VMOVDQU      (AX), Y12
 	VPSRLD       $0x07, Y12, Y11
 	VPSLLD       $0x19, Y12, Y8
@@ -1007,44 +777,44 @@ group:
 	VPBROADCASTD 252(CX), Y8
 	VPADDD       Y8, Y11, Y11
 	VMOVDQU      Y11, 480(AX)
-	VPBROADCASTD 124(BX), Y8
-	VPADDD       Y8, Y2, Y2
-	VPADDD       Y11, Y2, Y2
-	VPXOR        Y0, Y1, Y10
-	VPAND        Y7, Y10, Y10
-	VPXOR        Y1, Y10, Y10
-	VPADDD       Y10, Y2, Y2
-	VPSRLD       $0x06, Y7, Y10
-	VPSLLD       $0x1a, Y7, Y8
-	VPSRLD       $0x0b, Y7, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x15, Y7, Y9
-	VPXOR        Y9, Y8, Y8
-	VPSRLD       $0x19, Y7, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x07, Y7, Y9
-	VPXOR        Y9, Y8, Y8
-	VPXOR        Y8, Y10, Y10
-	VPADDD       Y10, Y2, Y2
-	VPADDD       Y2, Y6, Y6
-	VPXOR        Y3, Y4, Y15
-	VPAND        Y15, Y14, Y10
-	VPXOR        Y4, Y10, Y10
-	VPADDD       Y10, Y2, Y2
-	VPSRLD       $0x02, Y3, Y10
-	VPSLLD       $0x1e, Y3, Y8
-	VPSRLD       $0x0d, Y3, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x13, Y3, Y9
-	VPXOR        Y9, Y8, Y8
-	VPSRLD       $0x16, Y3, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x0a, Y3, Y9
-	VPXOR        Y9, Y8, Y8
-	VPXOR        Y8, Y10, Y10
-	VPADDD       Y10, Y2, Y2
 
-	// Round 32.
+	// Round 25.
+	VPSRLD       $0x06, Y5, Y11
+	VPSLLD       $0x1a, Y5, Y8
+	VPSRLD       $0x0b, Y5, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x15, Y5, Y9
+	VPXOR        Y9, Y8, Y8
+	VPSRLD       $0x19, Y5, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x07, Y5, Y9
+	VPXOR        Y9, Y8, Y8
+	VPXOR        Y8, Y11, Y11
+	VPBROADCASTD 100(BX), Y8
+	VPADDD       Y8, Y0, Y0
+	VPADDD       288(AX), Y0, Y0
+	VPXOR        Y6, Y7, Y10
+	VPAND        Y5, Y10, Y10
+	VPXOR        Y7, Y10, Y10
+	VPADDD       Y10, Y0, Y0
+	VPADDD       Y11, Y0, Y0
+	VPADDD       Y0, Y4, Y4
+	VPSRLD       $0x02, Y1, Y11
+	VPSLLD       $0x1e, Y1, Y8
+	VPSRLD       $0x0d, Y1, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x13, Y1, Y9
+	VPXOR        Y9, Y8, Y8
+	VPSRLD       $0x16, Y1, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x0a, Y1, Y9
+	VPXOR        Y9, Y8, Y8
+	VPXOR        Y8, Y11, Y11
+	VPXOR        Y1, Y2, Y15
+	VPAND        Y15, Y14, Y10
+	VPXOR        Y2, Y10, Y10
+	VPADDD       Y11, Y10, Y10
+	VPADDD       Y10, Y0, Y0
 	VMOVDQU      448(AX), Y12
 	VPSRLD       $0x11, Y12, Y11
 	VPSLLD       $0x0f, Y12, Y8
@@ -1060,44 +830,44 @@ group:
 	VPBROADCASTD 256(CX), Y8
 	VPADDD       Y8, Y11, Y11
 	VMOVDQU      Y11, (AX)
-	VPBROADCASTD 128(BX), Y8
-	VPADDD       Y8, Y1, Y1
-	VPADDD       Y11, Y1, Y1
-	VPXOR        Y7, Y0, Y10
-	VPAND        Y6, Y10, Y10
-	VPXOR        Y0, Y10, Y10
-	VPADDD       Y10, Y1, Y1
-	VPSRLD       $0x06, Y6, Y10
-	VPSLLD       $0x1a, Y6, Y8
-	VPSRLD       $0x0b, Y6, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x15, Y6, Y9
-	VPXOR        Y9, Y8, Y8
-	VPSRLD       $0x19, Y6, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x07, Y6, Y9
-	VPXOR        Y9, Y8, Y8
-	VPXOR        Y8, Y10, Y10
-	VPADDD       Y10, Y1, Y1
-	VPADDD       Y1, Y5, Y5
-	VPXOR        Y2, Y3, Y14
-	VPAND        Y14, Y15, Y10
-	VPXOR        Y3, Y10, Y10
-	VPADDD       Y10, Y1, Y1
-	VPSRLD       $0x02, Y2, Y10
-	VPSLLD       $0x1e, Y2, Y8
-	VPSRLD       $0x0d, Y2, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x13, Y2, Y9
-	VPXOR        Y9, Y8, Y8
-	VPSRLD       $0x16, Y2, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x0a, Y2, Y9
-	VPXOR        Y9, Y8, Y8
-	VPXOR        Y8, Y10, Y10
-	VPADDD       Y10, Y1, Y1
 
-	// Round 33.
+	// Round 26.
+	VPSRLD       $0x06, Y4, Y11
+	VPSLLD       $0x1a, Y4, Y8
+	VPSRLD       $0x0b, Y4, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x15, Y4, Y9
+	VPXOR        Y9, Y8, Y8
+	VPSRLD       $0x19, Y4, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x07, Y4, Y9
+	VPXOR        Y9, Y8, Y8
+	VPXOR        Y8, Y11, Y11
+	VPBROADCASTD 104(BX), Y8
+	VPADDD       Y8, Y7, Y7
+	VPADDD       320(AX), Y7, Y7
+	VPXOR        Y5, Y6, Y10
+	VPAND        Y4, Y10, Y10
+	VPXOR        Y6, Y10, Y10
+	VPADDD       Y10, Y7, Y7
+	VPADDD       Y11, Y7, Y7
+	VPADDD       Y7, Y3, Y3
+	VPSRLD       $0x02, Y0, Y11
+	VPSLLD       $0x1e, Y0, Y8
+	VPSRLD       $0x0d, Y0, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x13, Y0, Y9
+	VPXOR        Y9, Y8, Y8
+	VPSRLD       $0x16, Y0, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x0a, Y0, Y9
+	VPXOR        Y9, Y8, Y8
+	VPXOR        Y8, Y11, Y11
+	VPXOR        Y0, Y1, Y14
+	VPAND        Y14, Y15, Y10
+	VPXOR        Y1, Y10, Y10
+	VPADDD       Y11, Y10, Y10
+	VPADDD       Y10, Y7, Y7
 	VMOVDQU      64(AX), Y12
 	VPSRLD       $0x07, Y12, Y11
 	VPSLLD       $0x19, Y12, Y8
@@ -1123,44 +893,44 @@ group:
 	VPBROADCASTD 260(CX), Y8
 	VPADDD       Y8, Y11, Y11
 	VMOVDQU      Y11, 32(AX)
-	VPBROADCASTD 132(BX), Y8
-	VPADDD       Y8, Y0, Y0
-	VPADDD       Y11, Y0, Y0
-	VPXOR        Y6, Y7, Y10
-	VPAND        Y5, Y10, Y10
-	VPXOR        Y7, Y10, Y10
-	VPADDD       Y10, Y0, Y0
-	VPSRLD       $0x06, Y5, Y10
-	VPSLLD       $0x1a, Y5, Y8
-	VPSRLD       $0x0b, Y5, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x15, Y5, Y9
-	VPXOR        Y9, Y8, Y8
-	VPSRLD       $0x19, Y5, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x07, Y5, Y9
-	VPXOR        Y9, Y8, Y8
-	VPXOR        Y8, Y10, Y10
-	VPADDD       Y10, Y0, Y0
-	VPADDD       Y0, Y4, Y4
-	VPXOR        Y1, Y2, Y15
-	VPAND        Y15, Y14, Y10
-	VPXOR        Y2, Y10, Y10
-	VPADDD       Y10, Y0, Y0
-	VPSRLD       $0x02, Y1, Y10
-	VPSLLD       $0x1e, Y1, Y8
-	VPSRLD       $0x0d, Y1, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x13, Y1, Y9
-	VPXOR        Y9, Y8, Y8
-	VPSRLD       $0x16, Y1, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x0a, Y1, Y9
-	VPXOR        Y9, Y8, Y8
-	VPXOR        Y8, Y10, Y10
-	VPADDD       Y10, Y0, Y0
 
-	// Round 34.
+	// Round 27.
+	VPSRLD       $0x06, Y3, Y11
+	VPSLLD       $0x1a, Y3, Y8
+	VPSRLD       $0x0b, Y3, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x15, Y3, Y9
+	VPXOR        Y9, Y8, Y8
+	VPSRLD       $0x19, Y3, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x07, Y3, Y9
+	VPXOR        Y9, Y8, Y8
+	VPXOR        Y8, Y11, Y11
+	VPBROADCASTD 108(BX), Y8
+	VPADDD       Y8, Y6, Y6
+	VPADDD       352(AX), Y6, Y6
+	VPXOR        Y4, Y5, Y10
+	VPAND        Y3, Y10, Y10
+	VPXOR        Y5, Y10, Y10
+	VPADDD       Y10, Y6, Y6
+	VPADDD       Y11, Y6, Y6
+	VPADDD       Y6, Y2, Y2
+	VPSRLD       $0x02, Y7, Y11
+	VPSLLD       $0x1e, Y7, Y8
+	VPSRLD       $0x0d, Y7, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x13, Y7, Y9
+	VPXOR        Y9, Y8, Y8
+	VPSRLD       $0x16, Y7, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x0a, Y7, Y9
+	VPXOR        Y9, Y8, Y8
+	VPXOR        Y8, Y11, Y11
+	VPXOR        Y7, Y0, Y15
+	VPAND        Y15, Y14, Y10
+	VPXOR        Y0, Y10, Y10
+	VPADDD       Y11, Y10, Y10
+	VPADDD       Y10, Y6, Y6
 	VMOVDQU      (AX), Y12
 	VPSRLD       $0x11, Y12, Y11
 	VPSLLD       $0x0f, Y12, Y8
@@ -1176,44 +946,44 @@ group:
 	VPBROADCASTD 264(CX), Y8
 	VPADDD       Y8, Y11, Y11
 	VMOVDQU      Y11, 64(AX)
-	VPBROADCASTD 136(BX), Y8
-	VPADDD       Y8, Y7, Y7
-	VPADDD       Y11, Y7, Y7
-	VPXOR        Y5, Y6, Y10
-	VPAND        Y4, Y10, Y10
-	VPXOR        Y6, Y10, Y10
-	VPADDD       Y10, Y7, Y7
-	VPSRLD       $0x06, Y4, Y10
-	VPSLLD       $0x1a, Y4, Y8
-	VPSRLD       $0x0b, Y4, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x15, Y4, Y9
-	VPXOR        Y9, Y8, Y8
-	VPSRLD       $0x19, Y4, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x07, Y4, Y9
-	VPXOR        Y9, Y8, Y8
-	VPXOR        Y8, Y10, Y10
-	VPADDD       Y10, Y7, Y7
-	VPADDD       Y7, Y3, Y3
-	VPXOR        Y0, Y1, Y14
-	VPAND        Y14, Y15, Y10
-	VPXOR        Y1, Y10, Y10
-	VPADDD       Y10, Y7, Y7
-	VPSRLD       $0x02, Y0, Y10
-	VPSLLD       $0x1e, Y0, Y8
-	VPSRLD       $0x0d, Y0, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x13, Y0, Y9
-	VPXOR        Y9, Y8, Y8
-	VPSRLD       $0x16, Y0, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x0a, Y0, Y9
-	VPXOR        Y9, Y8, Y8
-	VPXOR        Y8, Y10, Y10
-	VPADDD       Y10, Y7, Y7
 
-	// Round 35.
+	// Round 28.
+	VPSRLD       $0x06, Y2, Y11
+	VPSLLD       $0x1a, Y2, Y8
+	VPSRLD       $0x0b, Y2, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x15, Y2, Y9
+	VPXOR        Y9, Y8, Y8
+	VPSRLD       $0x19, Y2, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x07, Y2, Y9
+	VPXOR        Y9, Y8, Y8
+	VPXOR        Y8, Y11, Y11
+	VPBROADCASTD 112(BX), Y8
+	VPADDD       Y8, Y5, Y5
+	VPADDD       384(AX), Y5, Y5
+	VPXOR        Y3, Y4, Y10
+	VPAND        Y2, Y10, Y10
+	VPXOR        Y4, Y10, Y10
+	VPADDD       Y10, Y5, Y5
+	VPADDD       Y11, Y5, Y5
+	VPADDD       Y5, Y1, Y1
+	VPSRLD       $0x02, Y6, Y11
+	VPSLLD       $0x1e, Y6, Y8
+	VPSRLD       $0x0d, Y6, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x13, Y6, Y9
+	VPXOR        Y9, Y8, Y8
+	VPSRLD       $0x16, Y6, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x0a, Y6, Y9
+	VPXOR        Y9, Y8, Y8
+	VPXOR        Y8, Y11, Y11
+	VPXOR        Y6, Y7, Y14
+	VPAND        Y14, Y15, Y10
+	VPXOR        Y7, Y10, Y10
+	VPADDD       Y11, Y10, Y10
+	VPADDD       Y10, Y5, Y5
 	VMOVDQU      128(AX), Y12
 	VPSRLD       $0x07, Y12, Y11
 	VPSLLD       $0x19, Y12, Y8
@@ -1239,44 +1009,44 @@ group:
 	VPBROADCASTD 268(CX), Y8
 	VPADDD       Y8, Y11, Y11
 	VMOVDQU      Y11, 96(AX)
-	VPBROADCASTD 140(BX), Y8
-	VPADDD       Y8, Y6, Y6
-	VPADDD       Y11, Y6, Y6
-	VPXOR        Y4, Y5, Y10
-	VPAND        Y3, Y10, Y10
-	VPXOR        Y5, Y10, Y10
-	VPADDD       Y10, Y6, Y6
-	VPSRLD       $0x06, Y3, Y10
-	VPSLLD       $0x1a, Y3, Y8
-	VPSRLD       $0x0b, Y3, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x15, Y3, Y9
-	VPXOR        Y9, Y8, Y8
-	VPSRLD       $0x19, Y3, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x07, Y3, Y9
-	VPXOR        Y9, Y8, Y8
-	VPXOR        Y8, Y10, Y10
-	VPADDD       Y10, Y6, Y6
-	VPADDD       Y6, Y2, Y2
-	VPXOR        Y7, Y0, Y15
-	VPAND        Y15, Y14, Y10
-	VPXOR        Y0, Y10, Y10
-	VPADDD       Y10, Y6, Y6
-	VPSRLD       $0x02, Y7, Y10
-	VPSLLD       $0x1e, Y7, Y8
-	VPSRLD       $0x0d, Y7, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x13, Y7, Y9
-	VPXOR        Y9, Y8, Y8
-	VPSRLD       $0x16, Y7, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x0a, Y7, Y9
-	VPXOR        Y9, Y8, Y8
-	VPXOR        Y8, Y10, Y10
-	VPADDD       Y10, Y6, Y6
 
-	// Round 36.
+	// Round 29.
+	VPSRLD       $0x06, Y1, Y11
+	VPSLLD       $0x1a, Y1, Y8
+	VPSRLD       $0x0b, Y1, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x15, Y1, Y9
+	VPXOR        Y9, Y8, Y8
+	VPSRLD       $0x19, Y1, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x07, Y1, Y9
+	VPXOR        Y9, Y8, Y8
+	VPXOR        Y8, Y11, Y11
+	VPBROADCASTD 116(BX), Y8
+	VPADDD       Y8, Y4, Y4
+	VPADDD       416(AX), Y4, Y4
+	VPXOR        Y2, Y3, Y10
+	VPAND        Y1, Y10, Y10
+	VPXOR        Y3, Y10, Y10
+	VPADDD       Y10, Y4, Y4
+	VPADDD       Y11, Y4, Y4
+	VPADDD       Y4, Y0, Y0
+	VPSRLD       $0x02, Y5, Y11
+	VPSLLD       $0x1e, Y5, Y8
+	VPSRLD       $0x0d, Y5, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x13, Y5, Y9
+	VPXOR        Y9, Y8, Y8
+	VPSRLD       $0x16, Y5, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x0a, Y5, Y9
+	VPXOR        Y9, Y8, Y8
+	VPXOR        Y8, Y11, Y11
+	VPXOR        Y5, Y6, Y15
+	VPAND        Y15, Y14, Y10
+	VPXOR        Y6, Y10, Y10
+	VPADDD       Y11, Y10, Y10
+	VPADDD       Y10, Y4, Y4
 	VMOVDQU      64(AX), Y12
 	VPSRLD       $0x11, Y12, Y11
 	VPSLLD       $0x0f, Y12, Y8
@@ -1292,44 +1062,44 @@ group:
 	VPBROADCASTD 272(CX), Y8
 	VPADDD       Y8, Y11, Y11
 	VMOVDQU      Y11, 128(AX)
-	VPBROADCASTD 144(BX), Y8
-	VPADDD       Y8, Y5, Y5
-	VPADDD       Y11, Y5, Y5
-	VPXOR        Y3, Y4, Y10
-	VPAND        Y2, Y10, Y10
-	VPXOR        Y4, Y10, Y10
-	VPADDD       Y10, Y5, Y5
-	VPSRLD       $0x06, Y2, Y10
-	VPSLLD       $0x1a, Y2, Y8
-	VPSRLD       $0x0b, Y2, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x15, Y2, Y9
-	VPXOR        Y9, Y8, Y8
-	VPSRLD       $0x19, Y2, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x07, Y2, Y9
-	VPXOR        Y9, Y8, Y8
-	VPXOR        Y8, Y10, Y10
-	VPADDD       Y10, Y5, Y5
-	VPADDD       Y5, Y1, Y1
-	VPXOR        Y6, Y7, Y14
-	VPAND        Y14, Y15, Y10
-	VPXOR        Y7, Y10, Y10
-	VPADDD       Y10, Y5, Y5
-	VPSRLD       $0x02, Y6, Y10
-	VPSLLD       $0x1e, Y6, Y8
-	VPSRLD       $0x0d, Y6, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x13, Y6, Y9
-	VPXOR        Y9, Y8, Y8
-	VPSRLD       $0x16, Y6, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x0a, Y6, Y9
-	VPXOR        Y9, Y8, Y8
-	VPXOR        Y8, Y10, Y10
-	VPADDD       Y10, Y5, Y5
 
-	// Round 37.
+	// Round 30.
+	VPSRLD       $0x06, Y0, Y11
+	VPSLLD       $0x1a, Y0, Y8
+	VPSRLD       $0x0b, Y0, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x15, Y0, Y9
+	VPXOR        Y9, Y8, Y8
+	VPSRLD       $0x19, Y0, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x07, Y0, Y9
+	VPXOR        Y9, Y8, Y8
+	VPXOR        Y8, Y11, Y11
+	VPBROADCASTD 120(BX), Y8
+	VPADDD       Y8, Y3, Y3
+	VPADDD       448(AX), Y3, Y3
+	VPXOR        Y1, Y2, Y10
+	VPAND        Y0, Y10, Y10
+	VPXOR        Y2, Y10, Y10
+	VPADDD       Y10, Y3, Y3
+	VPADDD       Y11, Y3, Y3
+	VPADDD       Y3, Y7, Y7
+	VPSRLD       $0x02, Y4, Y11
+	VPSLLD       $0x1e, Y4, Y8
+	VPSRLD       $0x0d, Y4, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x13, Y4, Y9
+	VPXOR        Y9, Y8, Y8
+	VPSRLD       $0x16, Y4, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x0a, Y4, Y9
+	VPXOR        Y9, Y8, Y8
+	VPXOR        Y8, Y11, Y11
+	VPXOR        Y4, Y5, Y14
+	VPAND        Y14, Y15, Y10
+	VPXOR        Y5, Y10, Y10
+	VPADDD       Y11, Y10, Y10
+	VPADDD       Y10, Y3, Y3
 	VMOVDQU      192(AX), Y12
 	VPSRLD       $0x07, Y12, Y11
 	VPSLLD       $0x19, Y12, Y8
@@ -1355,44 +1125,44 @@ group:
 	VPBROADCASTD 276(CX), Y8
 	VPADDD       Y8, Y11, Y11
 	VMOVDQU      Y11, 160(AX)
-	VPBROADCASTD 148(BX), Y8
-	VPADDD       Y8, Y4, Y4
-	VPADDD       Y11, Y4, Y4
-	VPXOR        Y2, Y3, Y10
-	VPAND        Y1, Y10, Y10
-	VPXOR        Y3, Y10, Y10
-	VPADDD       Y10, Y4, Y4
-	VPSRLD       $0x06, Y1, Y10
-	VPSLLD       $0x1a, Y1, Y8
-	VPSRLD       $0x0b, Y1, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x15, Y1, Y9
-	VPXOR        Y9, Y8, Y8
-	VPSRLD       $0x19, Y1, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x07, Y1, Y9
-	VPXOR        Y9, Y8, Y8
-	VPXOR        Y8, Y10, Y10
-	VPADDD       Y10, Y4, Y4
-	VPADDD       Y4, Y0, Y0
-	VPXOR        Y5, Y6, Y15
-	VPAND        Y15, Y14, Y10
-	VPXOR        Y6, Y10, Y10
-	VPADDD       Y10, Y4, Y4
-	VPSRLD       $0x02, Y5, Y10
-	VPSLLD       $0x1e, Y5, Y8
-	VPSRLD       $0x0d, Y5, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x13, Y5, Y9
-	VPXOR        Y9, Y8, Y8
-	VPSRLD       $0x16, Y5, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x0a, Y5, Y9
-	VPXOR        Y9, Y8, Y8
-	VPXOR        Y8, Y10, Y10
-	VPADDD       Y10, Y4, Y4
 
-	// Round 38.
+	// Round 31.
+	VPSRLD       $0x06, Y7, Y11
+	VPSLLD       $0x1a, Y7, Y8
+	VPSRLD       $0x0b, Y7, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x15, Y7, Y9
+	VPXOR        Y9, Y8, Y8
+	VPSRLD       $0x19, Y7, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x07, Y7, Y9
+	VPXOR        Y9, Y8, Y8
+	VPXOR        Y8, Y11, Y11
+	VPBROADCASTD 124(BX), Y8
+	VPADDD       Y8, Y2, Y2
+	VPADDD       480(AX), Y2, Y2
+	VPXOR        Y0, Y1, Y10
+	VPAND        Y7, Y10, Y10
+	VPXOR        Y1, Y10, Y10
+	VPADDD       Y10, Y2, Y2
+	VPADDD       Y11, Y2, Y2
+	VPADDD       Y2, Y6, Y6
+	VPSRLD       $0x02, Y3, Y11
+	VPSLLD       $0x1e, Y3, Y8
+	VPSRLD       $0x0d, Y3, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x13, Y3, Y9
+	VPXOR        Y9, Y8, Y8
+	VPSRLD       $0x16, Y3, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x0a, Y3, Y9
+	VPXOR        Y9, Y8, Y8
+	VPXOR        Y8, Y11, Y11
+	VPXOR        Y3, Y4, Y15
+	VPAND        Y15, Y14, Y10
+	VPXOR        Y4, Y10, Y10
+	VPADDD       Y11, Y10, Y10
+	VPADDD       Y10, Y2, Y2
 	VMOVDQU      224(AX), Y12
 	VPSRLD       $0x07, Y12, Y11
 	VPSLLD       $0x19, Y12, Y8
@@ -1417,44 +1187,44 @@ group:
 	VPADDD       192(AX), Y11, Y11
 	VPADDD       480(AX), Y11, Y11
 	VMOVDQU      Y11, 192(AX)
-	VPBROADCASTD 152(BX), Y8
-	VPADDD       Y8, Y3, Y3
-	VPADDD       Y11, Y3, Y3
-	VPXOR        Y1, Y2, Y10
-	VPAND        Y0, Y10, Y10
-	VPXOR        Y2, Y10, Y10
-	VPADDD       Y10, Y3, Y3
-	VPSRLD       $0x06, Y0, Y10
-	VPSLLD       $0x1a, Y0, Y8
-	VPSRLD       $0x0b, Y0, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x15, Y0, Y9
-	VPXOR        Y9, Y8, Y8
-	VPSRLD       $0x19, Y0, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x07, Y0, Y9
-	VPXOR        Y9, Y8, Y8
-	VPXOR        Y8, Y10, Y10
-	VPADDD       Y10, Y3, Y3
-	VPADDD       Y3, Y7, Y7
-	VPXOR        Y4, Y5, Y14
-	VPAND        Y14, Y15, Y10
-	VPXOR        Y5, Y10, Y10
-	VPADDD       Y10, Y3, Y3
-	VPSRLD       $0x02, Y4, Y10
-	VPSLLD       $0x1e, Y4, Y8
-	VPSRLD       $0x0d, Y4, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x13, Y4, Y9
-	VPXOR        Y9, Y8, Y8
-	VPSRLD       $0x16, Y4, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x0a, Y4, Y9
-	VPXOR        Y9, Y8, Y8
-	VPXOR        Y8, Y10, Y10
-	VPADDD       Y10, Y3, Y3
 
-	// Round 39.
+	// Round 32.
+	VPSRLD       $0x06, Y6, Y11
+	VPSLLD       $0x1a, Y6, Y8
+	VPSRLD       $0x0b, Y6, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x15, Y6, Y9
+	VPXOR        Y9, Y8, Y8
+	VPSRLD       $0x19, Y6, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x07, Y6, Y9
+	VPXOR        Y9, Y8, Y8
+	VPXOR        Y8, Y11, Y11
+	VPBROADCASTD 128(BX), Y8
+	VPADDD       Y8, Y1, Y1
+	VPADDD       (AX), Y1, Y1
+	VPXOR        Y7, Y0, Y10
+	VPAND        Y6, Y10, Y10
+	VPXOR        Y0, Y10, Y10
+	VPADDD       Y10, Y1, Y1
+	VPADDD       Y11, Y1, Y1
+	VPADDD       Y1, Y5, Y5
+	VPSRLD       $0x02, Y2, Y11
+	VPSLLD       $0x1e, Y2, Y8
+	VPSRLD       $0x0d, Y2, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x13, Y2, Y9
+	VPXOR        Y9, Y8, Y8
+	VPSRLD       $0x16, Y2, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x0a, Y2, Y9
+	VPXOR        Y9, Y8, Y8
+	VPXOR        Y8, Y11, Y11
+	VPXOR        Y2, Y3, Y14
+	VPAND        Y14, Y15, Y10
+	VPXOR        Y3, Y10, Y10
+	VPADDD       Y11, Y10, Y10
+	VPADDD       Y10, Y1, Y1
 	VMOVDQU      256(AX), Y12
 	VPSRLD       $0x07, Y12, Y11
 	VPSLLD       $0x19, Y12, Y8
@@ -1479,44 +1249,44 @@ group:
 	VPADDD       224(AX), Y11, Y11
 	VPADDD       (AX), Y11, Y11
 	VMOVDQU      Y11, 224(AX)
-	VPBROADCASTD 156(BX), Y8
-	VPADDD       Y8, Y2, Y2
-	VPADDD       Y11, Y2, Y2
-	VPXOR        Y0, Y1, Y10
-	VPAND        Y7, Y10, Y10
-	VPXOR        Y1, Y10, Y10
-	VPADDD       Y10, Y2, Y2
-	VPSRLD       $0x06, Y7, Y10
-	VPSLLD       $0x1a, Y7, Y8
-	VPSRLD       $0x0b, Y7, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x15, Y7, Y9
-	VPXOR        Y9, Y8, Y8
-	VPSRLD       $0x19, Y7, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x07, Y7, Y9
-	VPXOR        Y9, Y8, Y8
-	VPXOR        Y8, Y10, Y10
-	VPADDD       Y10, Y2, Y2
-	VPADDD       Y2, Y6, Y6
-	VPXOR        Y3, Y4, Y15
-	VPAND        Y15, Y14, Y10
-	VPXOR        Y4, Y10, Y10
-	VPADDD       Y10, Y2, Y2
-	VPSRLD       $0x02, Y3, Y10
-	VPSLLD       $0x1e, Y3, Y8
-	VPSRLD       $0x0d, Y3, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x13, Y3, Y9
-	VPXOR        Y9, Y8, Y8
-	VPSRLD       $0x16, Y3, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x0a, Y3, Y9
-	VPXOR        Y9, Y8, Y8
-	VPXOR        Y8, Y10, Y10
-	VPADDD       Y10, Y2, Y2
 
-	// Round 40.
+	// Round 33.
+	VPSRLD       $0x06, Y5, Y11
+	VPSLLD       $0x1a, Y5, Y8
+	VPSRLD       $0x0b, Y5, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x15, Y5, Y9
+	VPXOR        Y9, Y8, Y8
+	VPSRLD       $0x19, Y5, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x07, Y5, Y9
+	VPXOR        Y9, Y8, Y8
+	VPXOR        Y8, Y11, Y11
+	VPBROADCASTD 132(BX), Y8
+	VPADDD       Y8, Y0, Y0
+	VPADDD       32(AX), Y0, Y0
+	VPXOR        Y6, Y7, Y10
+	VPAND        Y5, Y10, Y10
+	VPXOR        Y7, Y10, Y10
+	VPADDD       Y10, Y0, Y0
+	VPADDD       Y11, Y0, Y0
+	VPADDD       Y0, Y4, Y4
+	VPSRLD       $0x02, Y1, Y11
+	VPSLLD       $0x1e, Y1, Y8
+	VPSRLD       $0x0d, Y1, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x13, Y1, Y9
+	VPXOR        Y9, Y8, Y8
+	VPSRLD       $0x16, Y1, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x0a, Y1, Y9
+	VPXOR        Y9, Y8, Y8
+	VPXOR        Y8, Y11, Y11
+	VPXOR        Y1, Y2, Y15
+	VPAND        Y15, Y14, Y10
+	VPXOR        Y2, Y10, Y10
+	VPADDD       Y11, Y10, Y10
+	VPADDD       Y10, Y0, Y0
 	VMOVDQU      288(AX), Y12
 	VPSRLD       $0x07, Y12, Y11
 	VPSLLD       $0x19, Y12, Y8
@@ -1541,44 +1311,44 @@ group:
 	VPADDD       256(AX), Y11, Y11
 	VPADDD       32(AX), Y11, Y11
 	VMOVDQU      Y11, 256(AX)
-	VPBROADCASTD 160(BX), Y8
-	VPADDD       Y8, Y1, Y1
-	VPADDD       Y11, Y1, Y1
-	VPXOR        Y7, Y0, Y10
-	VPAND        Y6, Y10, Y10
-	VPXOR        Y0, Y10, Y10
-	VPADDD       Y10, Y1, Y1
-	VPSRLD       $0x06, Y6, Y10
-	VPSLLD       $0x1a, Y6, Y8
-	VPSRLD       $0x0b, Y6, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x15, Y6, Y9
-	VPXOR        Y9, Y8, Y8
-	VPSRLD       $0x19, Y6, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x07, Y6, Y9
-	VPXOR        Y9, Y8, Y8
-	VPXOR        Y8, Y10, Y10
-	VPADDD       Y10, Y1, Y1
-	VPADDD       Y1, Y5, Y5
-	VPXOR        Y2, Y3, Y14
-	VPAND        Y14, Y15, Y10
-	VPXOR        Y3, Y10, Y10
-	VPADDD       Y10, Y1, Y1
-	VPSRLD       $0x02, Y2, Y10
-	VPSLLD       $0x1e, Y2, Y8
-	VPSRLD       $0x0d, Y2, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x13, Y2, Y9
-	VPXOR        Y9, Y8, Y8
-	VPSRLD       $0x16, Y2, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x0a, Y2, Y9
-	VPXOR        Y9, Y8, Y8
-	VPXOR        Y8, Y10, Y10
-	VPADDD       Y10, Y1, Y1
 
-	// Round 41.
+	// Round 34.
+	VPSRLD       $0x06, Y4, Y11
+	VPSLLD       $0x1a, Y4, Y8
+	VPSRLD       $0x0b, Y4, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x15, Y4, Y9
+	VPXOR        Y9, Y8, Y8
+	VPSRLD       $0x19, Y4, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x07, Y4, Y9
+	VPXOR        Y9, Y8, Y8
+	VPXOR        Y8, Y11, Y11
+	VPBROADCASTD 136(BX), Y8
+	VPADDD       Y8, Y7, Y7
+	VPADDD       64(AX), Y7, Y7
+	VPXOR        Y5, Y6, Y10
+	VPAND        Y4, Y10, Y10
+	VPXOR        Y6, Y10, Y10
+	VPADDD       Y10, Y7, Y7
+	VPADDD       Y11, Y7, Y7
+	VPADDD       Y7, Y3, Y3
+	VPSRLD       $0x02, Y0, Y11
+	VPSLLD       $0x1e, Y0, Y8
+	VPSRLD       $0x0d, Y0, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x13, Y0, Y9
+	VPXOR        Y9, Y8, Y8
+	VPSRLD       $0x16, Y0, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x0a, Y0, Y9
+	VPXOR        Y9, Y8, Y8
+	VPXOR        Y8, Y11, Y11
+	VPXOR        Y0, Y1, Y14
+	VPAND        Y14, Y15, Y10
+	VPXOR        Y1, Y10, Y10
+	VPADDD       Y11, Y10, Y10
+	VPADDD       Y10, Y7, Y7
 	VMOVDQU      320(AX), Y12
 	VPSRLD       $0x07, Y12, Y11
 	VPSLLD       $0x19, Y12, Y8
@@ -1603,44 +1373,44 @@ group:
 	VPADDD       288(AX), Y11, Y11
 	VPADDD       64(AX), Y11, Y11
 	VMOVDQU      Y11, 288(AX)
-	VPBROADCASTD 164(BX), Y8
-	VPADDD       Y8, Y0, Y0
-	VPADDD       Y11, Y0, Y0
-	VPXOR        Y6, Y7, Y10
-	VPAND        Y5, Y10, Y10
-	VPXOR        Y7, Y10, Y10
-	VPADDD       Y10, Y0, Y0
-	VPSRLD       $0x06, Y5, Y10
-	VPSLLD       $0x1a, Y5, Y8
-	VPSRLD       $0x0b, Y5, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x15, Y5, Y9
-	VPXOR        Y9, Y8, Y8
-	VPSRLD       $0x19, Y5, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x07, Y5, Y9
-	VPXOR        Y9, Y8, Y8
-	VPXOR        Y8, Y10, Y10
-	VPADDD       Y10, Y0, Y0
-	VPADDD       Y0, Y4, Y4
-	VPXOR        Y1, Y2, Y15
-	VPAND        Y15, Y14, Y10
-	VPXOR        Y2, Y10, Y10
-	VPADDD       Y10, Y0, Y0
-	VPSRLD       $0x02, Y1, Y10
-	VPSLLD       $0x1e, Y1, Y8
-	VPSRLD       $0x0d, Y1, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x13, Y1, Y9
-	VPXOR        Y9, Y8, Y8
-	VPSRLD       $0x16, Y1, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x0a, Y1, Y9
-	VPXOR        Y9, Y8, Y8
-	VPXOR        Y8, Y10, Y10
-	VPADDD       Y10, Y0, Y0
 
-	// Round 42.
+	// Round 35.
+	VPSRLD       $0x06, Y3, Y11
+	VPSLLD       $0x1a, Y3, Y8
+	VPSRLD       $0x0b, Y3, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x15, Y3, Y9
+	VPXOR        Y9, Y8, Y8
+	VPSRLD       $0x19, Y3, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x07, Y3, Y9
+	VPXOR        Y9, Y8, Y8
+	VPXOR        Y8, Y11, Y11
+	VPBROADCASTD 140(BX), Y8
+	VPADDD       Y8, Y6, Y6
+	VPADDD       96(AX), Y6, Y6
+	VPXOR        Y4, Y5, Y10
+	VPAND        Y3, Y10, Y10
+	VPXOR        Y5, Y10, Y10
+	VPADDD       Y10, Y6, Y6
+	VPADDD       Y11, Y6, Y6
+	VPADDD       Y6, Y2, Y2
+	VPSRLD       $0x02, Y7, Y11
+	VPSLLD       $0x1e, Y7, Y8
+	VPSRLD       $0x0d, Y7, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x13, Y7, Y9
+	VPXOR        Y9, Y8, Y8
+	VPSRLD       $0x16, Y7, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x0a, Y7, Y9
+	VPXOR        Y9, Y8, Y8
+	VPXOR        Y8, Y11, Y11
+	VPXOR        Y7, Y0, Y15
+	VPAND        Y15, Y14, Y10
+	VPXOR        Y0, Y10, Y10
+	VPADDD       Y11, Y10, Y10
+	VPADDD       Y10, Y6, Y6
 	VMOVDQU      352(AX), Y12
 	VPSRLD       $0x07, Y12, Y11
 	VPSLLD       $0x19, Y12, Y8
@@ -1665,44 +1435,44 @@ group:
 	VPADDD       320(AX), Y11, Y11
 	VPADDD       96(AX), Y11, Y11
 	VMOVDQU      Y11, 320(AX)
-	VPBROADCASTD 168(BX), Y8
-	VPADDD       Y8, Y7, Y7
-	VPADDD       Y11, Y7, Y7
-	VPXOR        Y5, Y6, Y10
-	VPAND        Y4, Y10, Y10
-	VPXOR        Y6, Y10, Y10
-	VPADDD       Y10, Y7, Y7
-	VPSRLD       $0x06, Y4, Y10
-	VPSLLD       $0x1a, Y4, Y8
-	VPSRLD       $0x0b, Y4, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x15, Y4, Y9
-	VPXOR        Y9, Y8, Y8
-	VPSRLD       $0x19, Y4, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x07, Y4, Y9
-	VPXOR        Y9, Y8, Y8
-	VPXOR        Y8, Y10, Y10
-	VPADDD       Y10, Y7, Y7
-	VPADDD       Y7, Y3, Y3
-	VPXOR        Y0, Y1, Y14
-	VPAND        Y14, Y15, Y10
-	VPXOR        Y1, Y10, Y10
-	VPADDD       Y10, Y7, Y7
-	VPSRLD       $0x02, Y0, Y10
-	VPSLLD       $0x1e, Y0, Y8
-	VPSRLD       $0x0d, Y0, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x13, Y0, Y9
-	VPXOR        Y9, Y8, Y8
-	VPSRLD       $0x16, Y0, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x0a, Y0, Y9
-	VPXOR        Y9, Y8, Y8
-	VPXOR        Y8, Y10, Y10
-	VPADDD       Y10, Y7, Y7
 
-	// Round 43.
+	// Round 36.
+	VPSRLD       $0x06, Y2, Y11
+	VPSLLD       $0x1a, Y2, Y8
+	VPSRLD       $0x0b, Y2, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x15, Y2, Y9
+	VPXOR        Y9, Y8, Y8
+	VPSRLD       $0x19, Y2, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x07, Y2, Y9
+	VPXOR        Y9, Y8, Y8
+	VPXOR        Y8, Y11, Y11
+	VPBROADCASTD 144(BX), Y8
+	VPADDD       Y8, Y5, Y5
+	VPADDD       128(AX), Y5, Y5
+	VPXOR        Y3, Y4, Y10
+	VPAND        Y2, Y10, Y10
+	VPXOR        Y4, Y10, Y10
+	VPADDD       Y10, Y5, Y5
+	VPADDD       Y11, Y5, Y5
+	VPADDD       Y5, Y1, Y1
+	VPSRLD       $0x02, Y6, Y11
+	VPSLLD       $0x1e, Y6, Y8
+	VPSRLD       $0x0d, Y6, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x13, Y6, Y9
+	VPXOR        Y9, Y8, Y8
+	VPSRLD       $0x16, Y6, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x0a, Y6, Y9
+	VPXOR        Y9, Y8, Y8
+	VPXOR        Y8, Y11, Y11
+	VPXOR        Y6, Y7, Y14
+	VPAND        Y14, Y15, Y10
+	VPXOR        Y7, Y10, Y10
+	VPADDD       Y11, Y10, Y10
+	VPADDD       Y10, Y5, Y5
 	VMOVDQU      384(AX), Y12
 	VPSRLD       $0x07, Y12, Y11
 	VPSLLD       $0x19, Y12, Y8
@@ -1727,44 +1497,44 @@ group:
 	VPADDD       352(AX), Y11, Y11
 	VPADDD       128(AX), Y11, Y11
 	VMOVDQU      Y11, 352(AX)
-	VPBROADCASTD 172(BX), Y8
-	VPADDD       Y8, Y6, Y6
-	VPADDD       Y11, Y6, Y6
-	VPXOR        Y4, Y5, Y10
-	VPAND        Y3, Y10, Y10
-	VPXOR        Y5, Y10, Y10
-	VPADDD       Y10, Y6, Y6
-	VPSRLD       $0x06, Y3, Y10
-	VPSLLD       $0x1a, Y3, Y8
-	VPSRLD       $0x0b, Y3, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x15, Y3, Y9
-	VPXOR        Y9, Y8, Y8
-	VPSRLD       $0x19, Y3, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x07, Y3, Y9
-	VPXOR        Y9, Y8, Y8
-	VPXOR        Y8, Y10, Y10
-	VPADDD       Y10, Y6, Y6
-	VPADDD       Y6, Y2, Y2
-	VPXOR        Y7, Y0, Y15
-	VPAND        Y15, Y14, Y10
-	VPXOR        Y0, Y10, Y10
-	VPADDD       Y10, Y6, Y6
-	VPSRLD       $0x02, Y7, Y10
-	VPSLLD       $0x1e, Y7, Y8
-	VPSRLD       $0x0d, Y7, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x13, Y7, Y9
-	VPXOR        Y9, Y8, Y8
-	VPSRLD       $0x16, Y7, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x0a, Y7, Y9
-	VPXOR        Y9, Y8, Y8
-	VPXOR        Y8, Y10, Y10
-	VPADDD       Y10, Y6, Y6
 
-	// Round 44.
+	// Round 37.
+	VPSRLD       $0x06, Y1, Y11
+	VPSLLD       $0x1a, Y1, Y8
+	VPSRLD       $0x0b, Y1, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x15, Y1, Y9
+	VPXOR        Y9, Y8, Y8
+	VPSRLD       $0x19, Y1, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x07, Y1, Y9
+	VPXOR        Y9, Y8, Y8
+	VPXOR        Y8, Y11, Y11
+	VPBROADCASTD 148(BX), Y8
+	VPADDD       Y8, Y4, Y4
+	VPADDD       160(AX), Y4, Y4
+	VPXOR        Y2, Y3, Y10
+	VPAND        Y1, Y10, Y10
+	VPXOR        Y3, Y10, Y10
+	VPADDD       Y10, Y4, Y4
+	VPADDD       Y11, Y4, Y4
+	VPADDD       Y4, Y0, Y0
+	VPSRLD       $0x02, Y5, Y11
+	VPSLLD       $0x1e, Y5, Y8
+	VPSRLD       $0x0d, Y5, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x13, Y5, Y9
+	VPXOR        Y9, Y8, Y8
+	VPSRLD       $0x16, Y5, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x0a, Y5, Y9
+	VPXOR        Y9, Y8, Y8
+	VPXOR        Y8, Y11, Y11
+	VPXOR        Y5, Y6, Y15
+	VPAND        Y15, Y14, Y10
+	VPXOR        Y6, Y10, Y10
+	VPADDD       Y11, Y10, Y10
+	VPADDD       Y10, Y4, Y4
 	VMOVDQU      416(AX), Y12
 	VPSRLD       $0x07, Y12, Y11
 	VPSLLD       $0x19, Y12, Y8
@@ -1789,44 +1559,44 @@ group:
 	VPADDD       384(AX), Y11, Y11
 	VPADDD       160(AX), Y11, Y11
 	VMOVDQU      Y11, 384(AX)
-	VPBROADCASTD 176(BX), Y8
-	VPADDD       Y8, Y5, Y5
-	VPADDD       Y11, Y5, Y5
-	VPXOR        Y3, Y4, Y10
-	VPAND        Y2, Y10, Y10
-	VPXOR        Y4, Y10, Y10
-	VPADDD       Y10, Y5, Y5
-	VPSRLD       $0x06, Y2, Y10
-	VPSLLD       $0x1a, Y2, Y8
-	VPSRLD       $0x0b, Y2, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x15, Y2, Y9
-	VPXOR        Y9, Y8, Y8
-	VPSRLD       $0x19, Y2, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x07, Y2, Y9
-	VPXOR        Y9, Y8, Y8
-	VPXOR        Y8, Y10, Y10
-	VPADDD       Y10, Y5, Y5
-	VPADDD       Y5, Y1, Y1
-	VPXOR        Y6, Y7, Y14
-	VPAND        Y14, Y15, Y10
-	VPXOR        Y7, Y10, Y10
-	VPADDD       Y10, Y5, Y5
-	VPSRLD       $0x02, Y6, Y10
-	VPSLLD       $0x1e, Y6, Y8
-	VPSRLD       $0x0d, Y6, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x13, Y6, Y9
-	VPXOR        Y9, Y8, Y8
-	VPSRLD       $0x16, Y6, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x0a, Y6, Y9
-	VPXOR        Y9, Y8, Y8
-	VPXOR        Y8, Y10, Y10
-	VPADDD       Y10, Y5, Y5
 
-	// Round 45.
+	// Round 38.
+	VPSRLD       $0x06, Y0, Y11
+	VPSLLD       $0x1a, Y0, Y8
+	VPSRLD       $0x0b, Y0, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x15, Y0, Y9
+	VPXOR        Y9, Y8, Y8
+	VPSRLD       $0x19, Y0, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x07, Y0, Y9
+	VPXOR        Y9, Y8, Y8
+	VPXOR        Y8, Y11, Y11
+	VPBROADCASTD 152(BX), Y8
+	VPADDD       Y8, Y3, Y3
+	VPADDD       192(AX), Y3, Y3
+	VPXOR        Y1, Y2, Y10
+	VPAND        Y0, Y10, Y10
+	VPXOR        Y2, Y10, Y10
+	VPADDD       Y10, Y3, Y3
+	VPADDD       Y11, Y3, Y3
+	VPADDD       Y3, Y7, Y7
+	VPSRLD       $0x02, Y4, Y11
+	VPSLLD       $0x1e, Y4, Y8
+	VPSRLD       $0x0d, Y4, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x13, Y4, Y9
+	VPXOR        Y9, Y8, Y8
+	VPSRLD       $0x16, Y4, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x0a, Y4, Y9
+	VPXOR        Y9, Y8, Y8
+	VPXOR        Y8, Y11, Y11
+	VPXOR        Y4, Y5, Y14
+	VPAND        Y14, Y15, Y10
+	VPXOR        Y5, Y10, Y10
+	VPADDD       Y11, Y10, Y10
+	VPADDD       Y10, Y3, Y3
 	VMOVDQU      448(AX), Y12
 	VPSRLD       $0x07, Y12, Y11
 	VPSLLD       $0x19, Y12, Y8
@@ -1851,44 +1621,44 @@ group:
 	VPADDD       416(AX), Y11, Y11
 	VPADDD       192(AX), Y11, Y11
 	VMOVDQU      Y11, 416(AX)
-	VPBROADCASTD 180(BX), Y8
-	VPADDD       Y8, Y4, Y4
-	VPADDD       Y11, Y4, Y4
-	VPXOR        Y2, Y3, Y10
-	VPAND        Y1, Y10, Y10
-	VPXOR        Y3, Y10, Y10
-	VPADDD       Y10, Y4, Y4
-	VPSRLD       $0x06, Y1, Y10
-	VPSLLD       $0x1a, Y1, Y8
-	VPSRLD       $0x0b, Y1, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x15, Y1, Y9
-	VPXOR        Y9, Y8, Y8
-	VPSRLD       $0x19, Y1, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x07, Y1, Y9
-	VPXOR        Y9, Y8, Y8
-	VPXOR        Y8, Y10, Y10
-	VPADDD       Y10, Y4, Y4
-	VPADDD       Y4, Y0, Y0
-	VPXOR        Y5, Y6, Y15
-	VPAND        Y15, Y14, Y10
-	VPXOR        Y6, Y10, Y10
-	VPADDD       Y10, Y4, Y4
-	VPSRLD       $0x02, Y5, Y10
-	VPSLLD       $0x1e, Y5, Y8
-	VPSRLD       $0x0d, Y5, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x13, Y5, Y9
-	VPXOR        Y9, Y8, Y8
-	VPSRLD       $0x16, Y5, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x0a, Y5, Y9
-	VPXOR        Y9, Y8, Y8
-	VPXOR        Y8, Y10, Y10
-	VPADDD       Y10, Y4, Y4
 
-	// Round 46.
+	// Round 39.
+	VPSRLD       $0x06, Y7, Y11
+	VPSLLD       $0x1a, Y7, Y8
+	VPSRLD       $0x0b, Y7, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x15, Y7, Y9
+	VPXOR        Y9, Y8, Y8
+	VPSRLD       $0x19, Y7, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x07, Y7, Y9
+	VPXOR        Y9, Y8, Y8
+	VPXOR        Y8, Y11, Y11
+	VPBROADCASTD 156(BX), Y8
+	VPADDD       Y8, Y2, Y2
+	VPADDD       224(AX), Y2, Y2
+	VPXOR        Y0, Y1, Y10
+	VPAND        Y7, Y10, Y10
+	VPXOR        Y1, Y10, Y10
+	VPADDD       Y10, Y2, Y2
+	VPADDD       Y11, Y2, Y2
+	VPADDD       Y2, Y6, Y6
+	VPSRLD       $0x02, Y3, Y11
+	VPSLLD       $0x1e, Y3, Y8
+	VPSRLD       $0x0d, Y3, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x13, Y3, Y9
+	VPXOR        Y9, Y8, Y8
+	VPSRLD       $0x16, Y3, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x0a, Y3, Y9
+	VPXOR        Y9, Y8, Y8
+	VPXOR        Y8, Y11, Y11
+	VPXOR        Y3, Y4, Y15
+	VPAND        Y15, Y14, Y10
+	VPXOR        Y4, Y10, Y10
+	VPADDD       Y11, Y10, Y10
+	VPADDD       Y10, Y2, Y2
 	VMOVDQU      480(AX), Y12
 	VPSRLD       $0x07, Y12, Y11
 	VPSLLD       $0x19, Y12, Y8
@@ -1913,44 +1683,44 @@ group:
 	VPADDD       448(AX), Y11, Y11
 	VPADDD       224(AX), Y11, Y11
 	VMOVDQU      Y11, 448(AX)
-	VPBROADCASTD 184(BX), Y8
-	VPADDD       Y8, Y3, Y3
-	VPADDD       Y11, Y3, Y3
-	VPXOR        Y1, Y2, Y10
-	VPAND        Y0, Y10, Y10
-	VPXOR        Y2, Y10, Y10
-	VPADDD       Y10, Y3, Y3
-	VPSRLD       $0x06, Y0, Y10
-	VPSLLD       $0x1a, Y0, Y8
-	VPSRLD       $0x0b, Y0, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x15, Y0, Y9
-	VPXOR        Y9, Y8, Y8
-	VPSRLD       $0x19, Y0, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x07, Y0, Y9
-	VPXOR        Y9, Y8, Y8
-	VPXOR        Y8, Y10, Y10
-	VPADDD       Y10, Y3, Y3
-	VPADDD       Y3, Y7, Y7
-	VPXOR        Y4, Y5, Y14
-	VPAND        Y14, Y15, Y10
-	VPXOR        Y5, Y10, Y10
-	VPADDD       Y10, Y3, Y3
-	VPSRLD       $0x02, Y4, Y10
-	VPSLLD       $0x1e, Y4, Y8
-	VPSRLD       $0x0d, Y4, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x13, Y4, Y9
-	VPXOR        Y9, Y8, Y8
-	VPSRLD       $0x16, Y4, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x0a, Y4, Y9
-	VPXOR        Y9, Y8, Y8
-	VPXOR        Y8, Y10, Y10
-	VPADDD       Y10, Y3, Y3
 
-	// Round 47.
+	// Round 40.
+	VPSRLD       $0x06, Y6, Y11
+	VPSLLD       $0x1a, Y6, Y8
+	VPSRLD       $0x0b, Y6, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x15, Y6, Y9
+	VPXOR        Y9, Y8, Y8
+	VPSRLD       $0x19, Y6, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x07, Y6, Y9
+	VPXOR        Y9, Y8, Y8
+	VPXOR        Y8, Y11, Y11
+	VPBROADCASTD 160(BX), Y8
+	VPADDD       Y8, Y1, Y1
+	VPADDD       256(AX), Y1, Y1
+	VPXOR        Y7, Y0, Y10
+	VPAND        Y6, Y10, Y10
+	VPXOR        Y0, Y10, Y10
+	VPADDD       Y10, Y1, Y1
+	VPADDD       Y11, Y1, Y1
+	VPADDD       Y1, Y5, Y5
+	VPSRLD       $0x02, Y2, Y11
+	VPSLLD       $0x1e, Y2, Y8
+	VPSRLD       $0x0d, Y2, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x13, Y2, Y9
+	VPXOR        Y9, Y8, Y8
+	VPSRLD       $0x16, Y2, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x0a, Y2, Y9
+	VPXOR        Y9, Y8, Y8
+	VPXOR        Y8, Y11, Y11
+	VPXOR        Y2, Y3, Y14
+	VPAND        Y14, Y15, Y10
+	VPXOR        Y3, Y10, Y10
+	VPADDD       Y11, Y10, Y10
+	VPADDD       Y10, Y1, Y1
 	VMOVDQU      (AX), Y12
 	VPSRLD       $0x07, Y12, Y11
 	VPSLLD       $0x19, Y12, Y8
@@ -1975,44 +1745,44 @@ group:
 	VPADDD       480(AX), Y11, Y11
 	VPADDD       256(AX), Y11, Y11
 	VMOVDQU      Y11, 480(AX)
-	VPBROADCASTD 188(BX), Y8
-	VPADDD       Y8, Y2, Y2
-	VPADDD       Y11, Y2, Y2
-	VPXOR        Y0, Y1, Y10
-	VPAND        Y7, Y10, Y10
-	VPXOR        Y1, Y10, Y10
-	VPADDD       Y10, Y2, Y2
-	VPSRLD       $0x06, Y7, Y10
-	VPSLLD       $0x1a, Y7, Y8
-	VPSRLD       $0x0b, Y7, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x15, Y7, Y9
-	VPXOR        Y9, Y8, Y8
-	VPSRLD       $0x19, Y7, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x07, Y7, Y9
-	VPXOR        Y9, Y8, Y8
-	VPXOR        Y8, Y10, Y10
-	VPADDD       Y10, Y2, Y2
-	VPADDD       Y2, Y6, Y6
-	VPXOR        Y3, Y4, Y15
-	VPAND        Y15, Y14, Y10
-	VPXOR        Y4, Y10, Y10
-	VPADDD       Y10, Y2, Y2
-	VPSRLD       $0x02, Y3, Y10
-	VPSLLD       $0x1e, Y3, Y8
-	VPSRLD       $0x0d, Y3, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x13, Y3, Y9
-	VPXOR        Y9, Y8, Y8
-	VPSRLD       $0x16, Y3, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x0a, Y3, Y9
-	VPXOR        Y9, Y8, Y8
-	VPXOR        Y8, Y10, Y10
-	VPADDD       Y10, Y2, Y2
 
-	// Round 48.
+	// Round 41.
+	VPSRLD       $0x06, Y5, Y11
+	VPSLLD       $0x1a, Y5, Y8
+	VPSRLD       $0x0b, Y5, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x15, Y5, Y9
+	VPXOR        Y9, Y8, Y8
+	VPSRLD       $0x19, Y5, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x07, Y5, Y9
+	VPXOR        Y9, Y8, Y8
+	VPXOR        Y8, Y11, Y11
+	VPBROADCASTD 164(BX), Y8
+	VPADDD       Y8, Y0, Y0
+	VPADDD       288(AX), Y0, Y0
+	VPXOR        Y6, Y7, Y10
+	VPAND        Y5, Y10, Y10
+	VPXOR        Y7, Y10, Y10
+	VPADDD       Y10, Y0, Y0
+	VPADDD       Y11, Y0, Y0
+	VPADDD       Y0, Y4, Y4
+	VPSRLD       $0x02, Y1, Y11
+	VPSLLD       $0x1e, Y1, Y8
+	VPSRLD       $0x0d, Y1, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x13, Y1, Y9
+	VPXOR        Y9, Y8, Y8
+	VPSRLD       $0x16, Y1, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x0a, Y1, Y9
+	VPXOR        Y9, Y8, Y8
+	VPXOR        Y8, Y11, Y11
+	VPXOR        Y1, Y2, Y15
+	VPAND        Y15, Y14, Y10
+	VPXOR        Y2, Y10, Y10
+	VPADDD       Y11, Y10, Y10
+	VPADDD       Y10, Y0, Y0
 	VMOVDQU      32(AX), Y12
 	VPSRLD       $0x07, Y12, Y11
 	VPSLLD       $0x19, Y12, Y8
@@ -2037,44 +1807,44 @@ group:
 	VPADDD       (AX), Y11, Y11
 	VPADDD       288(AX), Y11, Y11
 	VMOVDQU      Y11, (AX)
-	VPBROADCASTD 192(BX), Y8
-	VPADDD       Y8, Y1, Y1
-	VPADDD       Y11, Y1, Y1
-	VPXOR        Y7, Y0, Y10
-	VPAND        Y6, Y10, Y10
-	VPXOR        Y0, Y10, Y10
-	VPADDD       Y10, Y1, Y1
-	VPSRLD       $0x06, Y6, Y10
-	VPSLLD       $0x1a, Y6, Y8
-	VPSRLD       $0x0b, Y6, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x15, Y6, Y9
-	VPXOR        Y9, Y8, Y8
-	VPSRLD       $0x19, Y6, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x07, Y6, Y9
-	VPXOR        Y9, Y8, Y8
-	VPXOR        Y8, Y10, Y10
-	VPADDD       Y10, Y1, Y1
-	VPADDD       Y1, Y5, Y5
-	VPXOR        Y2, Y3, Y14
-	VPAND        Y14, Y15, Y10
-	VPXOR        Y3, Y10, Y10
-	VPADDD       Y10, Y1, Y1
-	VPSRLD       $0x02, Y2, Y10
-	VPSLLD       $0x1e, Y2, Y8
-	VPSRLD       $0x0d, Y2, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x13, Y2, Y9
-	VPXOR        Y9, Y8, Y8
-	VPSRLD       $0x16, Y2, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x0a, Y2, Y9
-	VPXOR        Y9, Y8, Y8
-	VPXOR        Y8, Y10, Y10
-	VPADDD       Y10, Y1, Y1
 
-	// Round 49.
+	// Round 42.
+	VPSRLD       $0x06, Y4, Y11
+	VPSLLD       $0x1a, Y4, Y8
+	VPSRLD       $0x0b, Y4, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x15, Y4, Y9
+	VPXOR        Y9, Y8, Y8
+	VPSRLD       $0x19, Y4, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x07, Y4, Y9
+	VPXOR        Y9, Y8, Y8
+	VPXOR        Y8, Y11, Y11
+	VPBROADCASTD 168(BX), Y8
+	VPADDD       Y8, Y7, Y7
+	VPADDD       320(AX), Y7, Y7
+	VPXOR        Y5, Y6, Y10
+	VPAND        Y4, Y10, Y10
+	VPXOR        Y6, Y10, Y10
+	VPADDD       Y10, Y7, Y7
+	VPADDD       Y11, Y7, Y7
+	VPADDD       Y7, Y3, Y3
+	VPSRLD       $0x02, Y0, Y11
+	VPSLLD       $0x1e, Y0, Y8
+	VPSRLD       $0x0d, Y0, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x13, Y0, Y9
+	VPXOR        Y9, Y8, Y8
+	VPSRLD       $0x16, Y0, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x0a, Y0, Y9
+	VPXOR        Y9, Y8, Y8
+	VPXOR        Y8, Y11, Y11
+	VPXOR        Y0, Y1, Y14
+	VPAND        Y14, Y15, Y10
+	VPXOR        Y1, Y10, Y10
+	VPADDD       Y11, Y10, Y10
+	VPADDD       Y10, Y7, Y7
 	VMOVDQU      64(AX), Y12
 	VPSRLD       $0x07, Y12, Y11
 	VPSLLD       $0x19, Y12, Y8
@@ -2099,44 +1869,44 @@ group:
 	VPADDD       32(AX), Y11, Y11
 	VPADDD       320(AX), Y11, Y11
 	VMOVDQU      Y11, 32(AX)
-	VPBROADCASTD 196(BX), Y8
-	VPADDD       Y8, Y0, Y0
-	VPADDD       Y11, Y0, Y0
-	VPXOR        Y6, Y7, Y10
-	VPAND        Y5, Y10, Y10
-	VPXOR        Y7, Y10, Y10
-	VPADDD       Y10, Y0, Y0
-	VPSRLD       $0x06, Y5, Y10
-	VPSLLD       $0x1a, Y5, Y8
-	VPSRLD       $0x0b, Y5, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x15, Y5, Y9
-	VPXOR        Y9, Y8, Y8
-	VPSRLD       $0x19, Y5, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x07, Y5, Y9
-	VPXOR        Y9, Y8, Y8
-	VPXOR        Y8, Y10, Y10
-	VPADDD       Y10, Y0, Y0
-	VPADDD       Y0, Y4, Y4
-	VPXOR        Y1, Y2, Y15
-	VPAND        Y15, Y14, Y10
-	VPXOR        Y2, Y10, Y10
-	VPADDD       Y10, Y0, Y0
-	VPSRLD       $0x02, Y1, Y10
-	VPSLLD       $0x1e, Y1, Y8
-	VPSRLD       $0x0d, Y1, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x13, Y1, Y9
-	VPXOR        Y9, Y8, Y8
-	VPSRLD       $0x16, Y1, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x0a, Y1, Y9
-	VPXOR        Y9, Y8, Y8
-	VPXOR        Y8, Y10, Y10
-	VPADDD       Y10, Y0, Y0
 
-	// Round 50.
+	// Round 43.
+	VPSRLD       $0x06, Y3, Y11
+	VPSLLD       $0x1a, Y3, Y8
+	VPSRLD       $0x0b, Y3, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x15, Y3, Y9
+	VPXOR        Y9, Y8, Y8
+	VPSRLD       $0x19, Y3, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x07, Y3, Y9
+	VPXOR        Y9, Y8, Y8
+	VPXOR        Y8, Y11, Y11
+	VPBROADCASTD 172(BX), Y8
+	VPADDD       Y8, Y6, Y6
+	VPADDD       352(AX), Y6, Y6
+	VPXOR        Y4, Y5, Y10
+	VPAND        Y3, Y10, Y10
+	VPXOR        Y5, Y10, Y10
+	VPADDD       Y10, Y6, Y6
+	VPADDD       Y11, Y6, Y6
+	VPADDD       Y6, Y2, Y2
+	VPSRLD       $0x02, Y7, Y11
+	VPSLLD       $0x1e, Y7, Y8
+	VPSRLD       $0x0d, Y7, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x13, Y7, Y9
+	VPXOR        Y9, Y8, Y8
+	VPSRLD       $0x16, Y7, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x0a, Y7, Y9
+	VPXOR        Y9, Y8, Y8
+	VPXOR        Y8, Y11, Y11
+	VPXOR        Y7, Y0, Y15
+	VPAND        Y15, Y14, Y10
+	VPXOR        Y0, Y10, Y10
+	VPADDD       Y11, Y10, Y10
+	VPADDD       Y10, Y6, Y6
 	VMOVDQU      96(AX), Y12
 	VPSRLD       $0x07, Y12, Y11
 	VPSLLD       $0x19, Y12, Y8
@@ -2161,44 +1931,44 @@ group:
 	VPADDD       64(AX), Y11, Y11
 	VPADDD       352(AX), Y11, Y11
 	VMOVDQU      Y11, 64(AX)
-	VPBROADCASTD 200(BX), Y8
-	VPADDD       Y8, Y7, Y7
-	VPADDD       Y11, Y7, Y7
-	VPXOR        Y5, Y6, Y10
-	VPAND        Y4, Y10, Y10
-	VPXOR        Y6, Y10, Y10
-	VPADDD       Y10, Y7, Y7
-	VPSRLD       $0x06, Y4, Y10
-	VPSLLD       $0x1a, Y4, Y8
-	VPSRLD       $0x0b, Y4, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x15, Y4, Y9
-	VPXOR        Y9, Y8, Y8
-	VPSRLD       $0x19, Y4, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x07, Y4, Y9
-	VPXOR        Y9, Y8, Y8
-	VPXOR        Y8, Y10, Y10
-	VPADDD       Y10, Y7, Y7
-	VPADDD       Y7, Y3, Y3
-	VPXOR        Y0, Y1, Y14
-	VPAND        Y14, Y15, Y10
-	VPXOR        Y1, Y10, Y10
-	VPADDD       Y10, Y7, Y7
-	VPSRLD       $0x02, Y0, Y10
-	VPSLLD       $0x1e, Y0, Y8
-	VPSRLD       $0x0d, Y0, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x13, Y0, Y9
-	VPXOR        Y9, Y8, Y8
-	VPSRLD       $0x16, Y0, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x0a, Y0, Y9
-	VPXOR        Y9, Y8, Y8
-	VPXOR        Y8, Y10, Y10
-	VPADDD       Y10, Y7, Y7
 
-	// Round 51.
+	// Round 44.
+	VPSRLD       $0x06, Y2, Y11
+	VPSLLD       $0x1a, Y2, Y8
+	VPSRLD       $0x0b, Y2, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x15, Y2, Y9
+	VPXOR        Y9, Y8, Y8
+	VPSRLD       $0x19, Y2, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x07, Y2, Y9
+	VPXOR        Y9, Y8, Y8
+	VPXOR        Y8, Y11, Y11
+	VPBROADCASTD 176(BX), Y8
+	VPADDD       Y8, Y5, Y5
+	VPADDD       384(AX), Y5, Y5
+	VPXOR        Y3, Y4, Y10
+	VPAND        Y2, Y10, Y10
+	VPXOR        Y4, Y10, Y10
+	VPADDD       Y10, Y5, Y5
+	VPADDD       Y11, Y5, Y5
+	VPADDD       Y5, Y1, Y1
+	VPSRLD       $0x02, Y6, Y11
+	VPSLLD       $0x1e, Y6, Y8
+	VPSRLD       $0x0d, Y6, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x13, Y6, Y9
+	VPXOR        Y9, Y8, Y8
+	VPSRLD       $0x16, Y6, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x0a, Y6, Y9
+	VPXOR        Y9, Y8, Y8
+	VPXOR        Y8, Y11, Y11
+	VPXOR        Y6, Y7, Y14
+	VPAND        Y14, Y15, Y10
+	VPXOR        Y7, Y10, Y10
+	VPADDD       Y11, Y10, Y10
+	VPADDD       Y10, Y5, Y5
 	VMOVDQU      128(AX), Y12
 	VPSRLD       $0x07, Y12, Y11
 	VPSLLD       $0x19, Y12, Y8
@@ -2223,44 +1993,44 @@ group:
 	VPADDD       96(AX), Y11, Y11
 	VPADDD       384(AX), Y11, Y11
 	VMOVDQU      Y11, 96(AX)
-	VPBROADCASTD 204(BX), Y8
-	VPADDD       Y8, Y6, Y6
-	VPADDD       Y11, Y6, Y6
-	VPXOR        Y4, Y5, Y10
-	VPAND        Y3, Y10, Y10
-	VPXOR        Y5, Y10, Y10
-	VPADDD       Y10, Y6, Y6
-	VPSRLD       $0x06, Y3, Y10
-	VPSLLD       $0x1a, Y3, Y8
-	VPSRLD       $0x0b, Y3, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x15, Y3, Y9
-	VPXOR        Y9, Y8, Y8
-	VPSRLD       $0x19, Y3, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x07, Y3, Y9
-	VPXOR        Y9, Y8, Y8
-	VPXOR        Y8, Y10, Y10
-	VPADDD       Y10, Y6, Y6
-	VPADDD       Y6, Y2, Y2
-	VPXOR        Y7, Y0, Y15
-	VPAND        Y15, Y14, Y10
-	VPXOR        Y0, Y10, Y10
-	VPADDD       Y10, Y6, Y6
-	VPSRLD       $0x02, Y7, Y10
-	VPSLLD       $0x1e, Y7, Y8
-	VPSRLD       $0x0d, Y7, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x13, Y7, Y9
-	VPXOR        Y9, Y8, Y8
-	VPSRLD       $0x16, Y7, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x0a, Y7, Y9
-	VPXOR        Y9, Y8, Y8
-	VPXOR        Y8, Y10, Y10
-	VPADDD       Y10, Y6, Y6
 
-	// Round 52.
+	// Round 45.
+	VPSRLD       $0x06, Y1, Y11
+	VPSLLD       $0x1a, Y1, Y8
+	VPSRLD       $0x0b, Y1, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x15, Y1, Y9
+	VPXOR        Y9, Y8, Y8
+	VPSRLD       $0x19, Y1, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x07, Y1, Y9
+	VPXOR        Y9, Y8, Y8
+	VPXOR        Y8, Y11, Y11
+	VPBROADCASTD 180(BX), Y8
+	VPADDD       Y8, Y4, Y4
+	VPADDD       416(AX), Y4, Y4
+	VPXOR        Y2, Y3, Y10
+	VPAND        Y1, Y10, Y10
+	VPXOR        Y3, Y10, Y10
+	VPADDD       Y10, Y4, Y4
+	VPADDD       Y11, Y4, Y4
+	VPADDD       Y4, Y0, Y0
+	VPSRLD       $0x02, Y5, Y11
+	VPSLLD       $0x1e, Y5, Y8
+	VPSRLD       $0x0d, Y5, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x13, Y5, Y9
+	VPXOR        Y9, Y8, Y8
+	VPSRLD       $0x16, Y5, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x0a, Y5, Y9
+	VPXOR        Y9, Y8, Y8
+	VPXOR        Y8, Y11, Y11
+	VPXOR        Y5, Y6, Y15
+	VPAND        Y15, Y14, Y10
+	VPXOR        Y6, Y10, Y10
+	VPADDD       Y11, Y10, Y10
+	VPADDD       Y10, Y4, Y4
 	VMOVDQU      160(AX), Y12
 	VPSRLD       $0x07, Y12, Y11
 	VPSLLD       $0x19, Y12, Y8
@@ -2285,44 +2055,44 @@ group:
 	VPADDD       128(AX), Y11, Y11
 	VPADDD       416(AX), Y11, Y11
 	VMOVDQU      Y11, 128(AX)
-	VPBROADCASTD 208(BX), Y8
-	VPADDD       Y8, Y5, Y5
-	VPADDD       Y11, Y5, Y5
-	VPXOR        Y3, Y4, Y10
-	VPAND        Y2, Y10, Y10
-	VPXOR        Y4, Y10, Y10
-	VPADDD       Y10, Y5, Y5
-	VPSRLD       $0x06, Y2, Y10
-	VPSLLD       $0x1a, Y2, Y8
-	VPSRLD       $0x0b, Y2, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x15, Y2, Y9
-	VPXOR        Y9, Y8, Y8
-	VPSRLD       $0x19, Y2, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x07, Y2, Y9
-	VPXOR        Y9, Y8, Y8
-	VPXOR        Y8, Y10, Y10
-	VPADDD       Y10, Y5, Y5
-	VPADDD       Y5, Y1, Y1
-	VPXOR        Y6, Y7, Y14
-	VPAND        Y14, Y15, Y10
-	VPXOR        Y7, Y10, Y10
-	VPADDD       Y10, Y5, Y5
-	VPSRLD       $0x02, Y6, Y10
-	VPSLLD       $0x1e, Y6, Y8
-	VPSRLD       $0x0d, Y6, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x13, Y6, Y9
-	VPXOR        Y9, Y8, Y8
-	VPSRLD       $0x16, Y6, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x0a, Y6, Y9
-	VPXOR        Y9, Y8, Y8
-	VPXOR        Y8, Y10, Y10
-	VPADDD       Y10, Y5, Y5
 
-	// Round 53.
+	// Round 46.
+	VPSRLD       $0x06, Y0, Y11
+	VPSLLD       $0x1a, Y0, Y8
+	VPSRLD       $0x0b, Y0, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x15, Y0, Y9
+	VPXOR        Y9, Y8, Y8
+	VPSRLD       $0x19, Y0, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x07, Y0, Y9
+	VPXOR        Y9, Y8, Y8
+	VPXOR        Y8, Y11, Y11
+	VPBROADCASTD 184(BX), Y8
+	VPADDD       Y8, Y3, Y3
+	VPADDD       448(AX), Y3, Y3
+	VPXOR        Y1, Y2, Y10
+	VPAND        Y0, Y10, Y10
+	VPXOR        Y2, Y10, Y10
+	VPADDD       Y10, Y3, Y3
+	VPADDD       Y11, Y3, Y3
+	VPADDD       Y3, Y7, Y7
+	VPSRLD       $0x02, Y4, Y11
+	VPSLLD       $0x1e, Y4, Y8
+	VPSRLD       $0x0d, Y4, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x13, Y4, Y9
+	VPXOR        Y9, Y8, Y8
+	VPSRLD       $0x16, Y4, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x0a, Y4, Y9
+	VPXOR        Y9, Y8, Y8
+	VPXOR        Y8, Y11, Y11
+	VPXOR        Y4, Y5, Y14
+	VPAND        Y14, Y15, Y10
+	VPXOR        Y5, Y10, Y10
+	VPADDD       Y11, Y10, Y10
+	VPADDD       Y10, Y3, Y3
 	VMOVDQU      192(AX), Y12
 	VPSRLD       $0x07, Y12, Y11
 	VPSLLD       $0x19, Y12, Y8
@@ -2347,44 +2117,44 @@ group:
 	VPADDD       160(AX), Y11, Y11
 	VPADDD       448(AX), Y11, Y11
 	VMOVDQU      Y11, 160(AX)
-	VPBROADCASTD 212(BX), Y8
-	VPADDD       Y8, Y4, Y4
-	VPADDD       Y11, Y4, Y4
-	VPXOR        Y2, Y3, Y10
-	VPAND        Y1, Y10, Y10
-	VPXOR        Y3, Y10, Y10
-	VPADDD       Y10, Y4, Y4
-	VPSRLD       $0x06, Y1, Y10
-	VPSLLD       $0x1a, Y1, Y8
-	VPSRLD       $0x0b, Y1, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x15, Y1, Y9
-	VPXOR        Y9, Y8, Y8
-	VPSRLD       $0x19, Y1, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x07, Y1, Y9
-	VPXOR        Y9, Y8, Y8
-	VPXOR        Y8, Y10, Y10
-	VPADDD       Y10, Y4, Y4
-	VPADDD       Y4, Y0, Y0
-	VPXOR        Y5, Y6, Y15
-	VPAND        Y15, Y14, Y10
-	VPXOR        Y6, Y10, Y10
-	VPADDD       Y10, Y4, Y4
-	VPSRLD       $0x02, Y5, Y10
-	VPSLLD       $0x1e, Y5, Y8
-	VPSRLD       $0x0d, Y5, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x13, Y5, Y9
-	VPXOR        Y9, Y8, Y8
-	VPSRLD       $0x16, Y5, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x0a, Y5, Y9
-	VPXOR        Y9, Y8, Y8
-	VPXOR        Y8, Y10, Y10
-	VPADDD       Y10, Y4, Y4
 
-	// Round 54.
+	// Round 47.
+	VPSRLD       $0x06, Y7, Y11
+	VPSLLD       $0x1a, Y7, Y8
+	VPSRLD       $0x0b, Y7, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x15, Y7, Y9
+	VPXOR        Y9, Y8, Y8
+	VPSRLD       $0x19, Y7, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x07, Y7, Y9
+	VPXOR        Y9, Y8, Y8
+	VPXOR        Y8, Y11, Y11
+	VPBROADCASTD 188(BX), Y8
+	VPADDD       Y8, Y2, Y2
+	VPADDD       480(AX), Y2, Y2
+	VPXOR        Y0, Y1, Y10
+	VPAND        Y7, Y10, Y10
+	VPXOR        Y1, Y10, Y10
+	VPADDD       Y10, Y2, Y2
+	VPADDD       Y11, Y2, Y2
+	VPADDD       Y2, Y6, Y6
+	VPSRLD       $0x02, Y3, Y11
+	VPSLLD       $0x1e, Y3, Y8
+	VPSRLD       $0x0d, Y3, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x13, Y3, Y9
+	VPXOR        Y9, Y8, Y8
+	VPSRLD       $0x16, Y3, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x0a, Y3, Y9
+	VPXOR        Y9, Y8, Y8
+	VPXOR        Y8, Y11, Y11
+	VPXOR        Y3, Y4, Y15
+	VPAND        Y15, Y14, Y10
+	VPXOR        Y4, Y10, Y10
+	VPADDD       Y11, Y10, Y10
+	VPADDD       Y10, Y2, Y2
 	VMOVDQU      224(AX), Y12
 	VPSRLD       $0x07, Y12, Y11
 	VPSLLD       $0x19, Y12, Y8
@@ -2409,44 +2179,44 @@ group:
 	VPADDD       192(AX), Y11, Y11
 	VPADDD       480(AX), Y11, Y11
 	VMOVDQU      Y11, 192(AX)
-	VPBROADCASTD 216(BX), Y8
-	VPADDD       Y8, Y3, Y3
-	VPADDD       Y11, Y3, Y3
-	VPXOR        Y1, Y2, Y10
-	VPAND        Y0, Y10, Y10
-	VPXOR        Y2, Y10, Y10
-	VPADDD       Y10, Y3, Y3
-	VPSRLD       $0x06, Y0, Y10
-	VPSLLD       $0x1a, Y0, Y8
-	VPSRLD       $0x0b, Y0, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x15, Y0, Y9
-	VPXOR        Y9, Y8, Y8
-	VPSRLD       $0x19, Y0, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x07, Y0, Y9
-	VPXOR        Y9, Y8, Y8
-	VPXOR        Y8, Y10, Y10
-	VPADDD       Y10, Y3, Y3
-	VPADDD       Y3, Y7, Y7
-	VPXOR        Y4, Y5, Y14
-	VPAND        Y14, Y15, Y10
-	VPXOR        Y5, Y10, Y10
-	VPADDD       Y10, Y3, Y3
-	VPSRLD       $0x02, Y4, Y10
-	VPSLLD       $0x1e, Y4, Y8
-	VPSRLD       $0x0d, Y4, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x13, Y4, Y9
-	VPXOR        Y9, Y8, Y8
-	VPSRLD       $0x16, Y4, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x0a, Y4, Y9
-	VPXOR        Y9, Y8, Y8
-	VPXOR        Y8, Y10, Y10
-	VPADDD       Y10, Y3, Y3
 
-	// Round 55.
+	// Round 48.
+	VPSRLD       $0x06, Y6, Y11
+	VPSLLD       $0x1a, Y6, Y8
+	VPSRLD       $0x0b, Y6, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x15, Y6, Y9
+	VPXOR        Y9, Y8, Y8
+	VPSRLD       $0x19, Y6, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x07, Y6, Y9
+	VPXOR        Y9, Y8, Y8
+	VPXOR        Y8, Y11, Y11
+	VPBROADCASTD 192(BX), Y8
+	VPADDD       Y8, Y1, Y1
+	VPADDD       (AX), Y1, Y1
+	VPXOR        Y7, Y0, Y10
+	VPAND        Y6, Y10, Y10
+	VPXOR        Y0, Y10, Y10
+	VPADDD       Y10, Y1, Y1
+	VPADDD       Y11, Y1, Y1
+	VPADDD       Y1, Y5, Y5
+	VPSRLD       $0x02, Y2, Y11
+	VPSLLD       $0x1e, Y2, Y8
+	VPSRLD       $0x0d, Y2, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x13, Y2, Y9
+	VPXOR        Y9, Y8, Y8
+	VPSRLD       $0x16, Y2, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x0a, Y2, Y9
+	VPXOR        Y9, Y8, Y8
+	VPXOR        Y8, Y11, Y11
+	VPXOR        Y2, Y3, Y14
+	VPAND        Y14, Y15, Y10
+	VPXOR        Y3, Y10, Y10
+	VPADDD       Y11, Y10, Y10
+	VPADDD       Y10, Y1, Y1
 	VMOVDQU      256(AX), Y12
 	VPSRLD       $0x07, Y12, Y11
 	VPSLLD       $0x19, Y12, Y8
@@ -2471,44 +2241,44 @@ group:
 	VPADDD       224(AX), Y11, Y11
 	VPADDD       (AX), Y11, Y11
 	VMOVDQU      Y11, 224(AX)
-	VPBROADCASTD 220(BX), Y8
-	VPADDD       Y8, Y2, Y2
-	VPADDD       Y11, Y2, Y2
-	VPXOR        Y0, Y1, Y10
-	VPAND        Y7, Y10, Y10
-	VPXOR        Y1, Y10, Y10
-	VPADDD       Y10, Y2, Y2
-	VPSRLD       $0x06, Y7, Y10
-	VPSLLD       $0x1a, Y7, Y8
-	VPSRLD       $0x0b, Y7, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x15, Y7, Y9
-	VPXOR        Y9, Y8, Y8
-	VPSRLD       $0x19, Y7, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x07, Y7, Y9
-	VPXOR        Y9, Y8, Y8
-	VPXOR        Y8, Y10, Y10
-	VPADDD       Y10, Y2, Y2
-	VPADDD       Y2, Y6, Y6
-	VPXOR        Y3, Y4, Y15
-	VPAND        Y15, Y14, Y10
-	VPXOR        Y4, Y10, Y10
-	VPADDD       Y10, Y2, Y2
-	VPSRLD       $0x02, Y3, Y10
-	VPSLLD       $0x1e, Y3, Y8
-	VPSRLD       $0x0d, Y3, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x13, Y3, Y9
-	VPXOR        Y9, Y8, Y8
-	VPSRLD       $0x16, Y3, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x0a, Y3, Y9
-	VPXOR        Y9, Y8, Y8
-	VPXOR        Y8, Y10, Y10
-	VPADDD       Y10, Y2, Y2
 
-	// Round 56.
+	// Round 49.
+	VPSRLD       $0x06, Y5, Y11
+	VPSLLD       $0x1a, Y5, Y8
+	VPSRLD       $0x0b, Y5, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x15, Y5, Y9
+	VPXOR        Y9, Y8, Y8
+	VPSRLD       $0x19, Y5, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x07, Y5, Y9
+	VPXOR        Y9, Y8, Y8
+	VPXOR        Y8, Y11, Y11
+	VPBROADCASTD 196(BX), Y8
+	VPADDD       Y8, Y0, Y0
+	VPADDD       32(AX), Y0, Y0
+	VPXOR        Y6, Y7, Y10
+	VPAND        Y5, Y10, Y10
+	VPXOR        Y7, Y10, Y10
+	VPADDD       Y10, Y0, Y0
+	VPADDD       Y11, Y0, Y0
+	VPADDD       Y0, Y4, Y4
+	VPSRLD       $0x02, Y1, Y11
+	VPSLLD       $0x1e, Y1, Y8
+	VPSRLD       $0x0d, Y1, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x13, Y1, Y9
+	VPXOR        Y9, Y8, Y8
+	VPSRLD       $0x16, Y1, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x0a, Y1, Y9
+	VPXOR        Y9, Y8, Y8
+	VPXOR        Y8, Y11, Y11
+	VPXOR        Y1, Y2, Y15
+	VPAND        Y15, Y14, Y10
+	VPXOR        Y2, Y10, Y10
+	VPADDD       Y11, Y10, Y10
+	VPADDD       Y10, Y0, Y0
 	VMOVDQU      288(AX), Y12
 	VPSRLD       $0x07, Y12, Y11
 	VPSLLD       $0x19, Y12, Y8
@@ -2533,44 +2303,44 @@ group:
 	VPADDD       256(AX), Y11, Y11
 	VPADDD       32(AX), Y11, Y11
 	VMOVDQU      Y11, 256(AX)
-	VPBROADCASTD 224(BX), Y8
-	VPADDD       Y8, Y1, Y1
-	VPADDD       Y11, Y1, Y1
-	VPXOR        Y7, Y0, Y10
-	VPAND        Y6, Y10, Y10
-	VPXOR        Y0, Y10, Y10
-	VPADDD       Y10, Y1, Y1
-	VPSRLD       $0x06, Y6, Y10
-	VPSLLD       $0x1a, Y6, Y8
-	VPSRLD       $0x0b, Y6, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x15, Y6, Y9
-	VPXOR        Y9, Y8, Y8
-	VPSRLD       $0x19, Y6, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x07, Y6, Y9
-	VPXOR        Y9, Y8, Y8
-	VPXOR        Y8, Y10, Y10
-	VPADDD       Y10, Y1, Y1
-	VPADDD       Y1, Y5, Y5
-	VPXOR        Y2, Y3, Y14
-	VPAND        Y14, Y15, Y10
-	VPXOR        Y3, Y10, Y10
-	VPADDD       Y10, Y1, Y1
-	VPSRLD       $0x02, Y2, Y10
-	VPSLLD       $0x1e, Y2, Y8
-	VPSRLD       $0x0d, Y2, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x13, Y2, Y9
-	VPXOR        Y9, Y8, Y8
-	VPSRLD       $0x16, Y2, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x0a, Y2, Y9
-	VPXOR        Y9, Y8, Y8
-	VPXOR        Y8, Y10, Y10
-	VPADDD       Y10, Y1, Y1
 
-	// Round 57.
+	// Round 50.
+	VPSRLD       $0x06, Y4, Y11
+	VPSLLD       $0x1a, Y4, Y8
+	VPSRLD       $0x0b, Y4, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x15, Y4, Y9
+	VPXOR        Y9, Y8, Y8
+	VPSRLD       $0x19, Y4, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x07, Y4, Y9
+	VPXOR        Y9, Y8, Y8
+	VPXOR        Y8, Y11, Y11
+	VPBROADCASTD 200(BX), Y8
+	VPADDD       Y8, Y7, Y7
+	VPADDD       64(AX), Y7, Y7
+	VPXOR        Y5, Y6, Y10
+	VPAND        Y4, Y10, Y10
+	VPXOR        Y6, Y10, Y10
+	VPADDD       Y10, Y7, Y7
+	VPADDD       Y11, Y7, Y7
+	VPADDD       Y7, Y3, Y3
+	VPSRLD       $0x02, Y0, Y11
+	VPSLLD       $0x1e, Y0, Y8
+	VPSRLD       $0x0d, Y0, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x13, Y0, Y9
+	VPXOR        Y9, Y8, Y8
+	VPSRLD       $0x16, Y0, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x0a, Y0, Y9
+	VPXOR        Y9, Y8, Y8
+	VPXOR        Y8, Y11, Y11
+	VPXOR        Y0, Y1, Y14
+	VPAND        Y14, Y15, Y10
+	VPXOR        Y1, Y10, Y10
+	VPADDD       Y11, Y10, Y10
+	VPADDD       Y10, Y7, Y7
 	VMOVDQU      320(AX), Y12
 	VPSRLD       $0x07, Y12, Y11
 	VPSLLD       $0x19, Y12, Y8
@@ -2595,44 +2365,44 @@ group:
 	VPADDD       288(AX), Y11, Y11
 	VPADDD       64(AX), Y11, Y11
 	VMOVDQU      Y11, 288(AX)
-	VPBROADCASTD 228(BX), Y8
-	VPADDD       Y8, Y0, Y0
-	VPADDD       Y11, Y0, Y0
-	VPXOR        Y6, Y7, Y10
-	VPAND        Y5, Y10, Y10
-	VPXOR        Y7, Y10, Y10
-	VPADDD       Y10, Y0, Y0
-	VPSRLD       $0x06, Y5, Y10
-	VPSLLD       $0x1a, Y5, Y8
-	VPSRLD       $0x0b, Y5, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x15, Y5, Y9
-	VPXOR        Y9, Y8, Y8
-	VPSRLD       $0x19, Y5, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x07, Y5, Y9
-	VPXOR        Y9, Y8, Y8
-	VPXOR        Y8, Y10, Y10
-	VPADDD       Y10, Y0, Y0
-	VPADDD       Y0, Y4, Y4
-	VPXOR        Y1, Y2, Y15
-	VPAND        Y15, Y14, Y10
-	VPXOR        Y2, Y10, Y10
-	VPADDD       Y10, Y0, Y0
-	VPSRLD       $0x02, Y1, Y10
-	VPSLLD       $0x1e, Y1, Y8
-	VPSRLD       $0x0d, Y1, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x13, Y1, Y9
-	VPXOR        Y9, Y8, Y8
-	VPSRLD       $0x16, Y1, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x0a, Y1, Y9
-	VPXOR        Y9, Y8, Y8
-	VPXOR        Y8, Y10, Y10
-	VPADDD       Y10, Y0, Y0
 
-	// Round 58.
+	// Round 51.
+	VPSRLD       $0x06, Y3, Y11
+	VPSLLD       $0x1a, Y3, Y8
+	VPSRLD       $0x0b, Y3, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x15, Y3, Y9
+	VPXOR        Y9, Y8, Y8
+	VPSRLD       $0x19, Y3, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x07, Y3, Y9
+	VPXOR        Y9, Y8, Y8
+	VPXOR        Y8, Y11, Y11
+	VPBROADCASTD 204(BX), Y8
+	VPADDD       Y8, Y6, Y6
+	VPADDD       96(AX), Y6, Y6
+	VPXOR        Y4, Y5, Y10
+	VPAND        Y3, Y10, Y10
+	VPXOR        Y5, Y10, Y10
+	VPADDD       Y10, Y6, Y6
+	VPADDD       Y11, Y6, Y6
+	VPADDD       Y6, Y2, Y2
+	VPSRLD       $0x02, Y7, Y11
+	VPSLLD       $0x1e, Y7, Y8
+	VPSRLD       $0x0d, Y7, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x13, Y7, Y9
+	VPXOR        Y9, Y8, Y8
+	VPSRLD       $0x16, Y7, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x0a, Y7, Y9
+	VPXOR        Y9, Y8, Y8
+	VPXOR        Y8, Y11, Y11
+	VPXOR        Y7, Y0, Y15
+	VPAND        Y15, Y14, Y10
+	VPXOR        Y0, Y10, Y10
+	VPADDD       Y11, Y10, Y10
+	VPADDD       Y10, Y6, Y6
 	VMOVDQU      352(AX), Y12
 	VPSRLD       $0x07, Y12, Y11
 	VPSLLD       $0x19, Y12, Y8
@@ -2657,44 +2427,44 @@ group:
 	VPADDD       320(AX), Y11, Y11
 	VPADDD       96(AX), Y11, Y11
 	VMOVDQU      Y11, 320(AX)
-	VPBROADCASTD 232(BX), Y8
-	VPADDD       Y8, Y7, Y7
-	VPADDD       Y11, Y7, Y7
-	VPXOR        Y5, Y6, Y10
-	VPAND        Y4, Y10, Y10
-	VPXOR        Y6, Y10, Y10
-	VPADDD       Y10, Y7, Y7
-	VPSRLD       $0x06, Y4, Y10
-	VPSLLD       $0x1a, Y4, Y8
-	VPSRLD       $0x0b, Y4, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x15, Y4, Y9
-	VPXOR        Y9, Y8, Y8
-	VPSRLD       $0x19, Y4, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x07, Y4, Y9
-	VPXOR        Y9, Y8, Y8
-	VPXOR        Y8, Y10, Y10
-	VPADDD       Y10, Y7, Y7
-	VPADDD       Y7, Y3, Y3
-	VPXOR        Y0, Y1, Y14
-	VPAND        Y14, Y15, Y10
-	VPXOR        Y1, Y10, Y10
-	VPADDD       Y10, Y7, Y7
-	VPSRLD       $0x02, Y0, Y10
-	VPSLLD       $0x1e, Y0, Y8
-	VPSRLD       $0x0d, Y0, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x13, Y0, Y9
-	VPXOR        Y9, Y8, Y8
-	VPSRLD       $0x16, Y0, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x0a, Y0, Y9
-	VPXOR        Y9, Y8, Y8
-	VPXOR        Y8, Y10, Y10
-	VPADDD       Y10, Y7, Y7
 
-	// Round 59.
+	// Round 52.
+	VPSRLD       $0x06, Y2, Y11
+	VPSLLD       $0x1a, Y2, Y8
+	VPSRLD       $0x0b, Y2, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x15, Y2, Y9
+	VPXOR        Y9, Y8, Y8
+	VPSRLD       $0x19, Y2, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x07, Y2, Y9
+	VPXOR        Y9, Y8, Y8
+	VPXOR        Y8, Y11, Y11
+	VPBROADCASTD 208(BX), Y8
+	VPADDD       Y8, Y5, Y5
+	VPADDD       128(AX), Y5, Y5
+	VPXOR        Y3, Y4, Y10
+	VPAND        Y2, Y10, Y10
+	VPXOR        Y4, Y10, Y10
+	VPADDD       Y10, Y5, Y5
+	VPADDD       Y11, Y5, Y5
+	VPADDD       Y5, Y1, Y1
+	VPSRLD       $0x02, Y6, Y11
+	VPSLLD       $0x1e, Y6, Y8
+	VPSRLD       $0x0d, Y6, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x13, Y6, Y9
+	VPXOR        Y9, Y8, Y8
+	VPSRLD       $0x16, Y6, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x0a, Y6, Y9
+	VPXOR        Y9, Y8, Y8
+	VPXOR        Y8, Y11, Y11
+	VPXOR        Y6, Y7, Y14
+	VPAND        Y14, Y15, Y10
+	VPXOR        Y7, Y10, Y10
+	VPADDD       Y11, Y10, Y10
+	VPADDD       Y10, Y5, Y5
 	VMOVDQU      384(AX), Y12
 	VPSRLD       $0x07, Y12, Y11
 	VPSLLD       $0x19, Y12, Y8
@@ -2719,44 +2489,44 @@ group:
 	VPADDD       352(AX), Y11, Y11
 	VPADDD       128(AX), Y11, Y11
 	VMOVDQU      Y11, 352(AX)
-	VPBROADCASTD 236(BX), Y8
-	VPADDD       Y8, Y6, Y6
-	VPADDD       Y11, Y6, Y6
-	VPXOR        Y4, Y5, Y10
-	VPAND        Y3, Y10, Y10
-	VPXOR        Y5, Y10, Y10
-	VPADDD       Y10, Y6, Y6
-	VPSRLD       $0x06, Y3, Y10
-	VPSLLD       $0x1a, Y3, Y8
-	VPSRLD       $0x0b, Y3, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x15, Y3, Y9
-	VPXOR        Y9, Y8, Y8
-	VPSRLD       $0x19, Y3, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x07, Y3, Y9
-	VPXOR        Y9, Y8, Y8
-	VPXOR        Y8, Y10, Y10
-	VPADDD       Y10, Y6, Y6
-	VPADDD       Y6, Y2, Y2
-	VPXOR        Y7, Y0, Y15
-	VPAND        Y15, Y14, Y10
-	VPXOR        Y0, Y10, Y10
-	VPADDD       Y10, Y6, Y6
-	VPSRLD       $0x02, Y7, Y10
-	VPSLLD       $0x1e, Y7, Y8
-	VPSRLD       $0x0d, Y7, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x13, Y7, Y9
-	VPXOR        Y9, Y8, Y8
-	VPSRLD       $0x16, Y7, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x0a, Y7, Y9
-	VPXOR        Y9, Y8, Y8
-	VPXOR        Y8, Y10, Y10
-	VPADDD       Y10, Y6, Y6
 
-	// Round 60.
+	// Round 53.
+	VPSRLD       $0x06, Y1, Y11
+	VPSLLD       $0x1a, Y1, Y8
+	VPSRLD       $0x0b, Y1, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x15, Y1, Y9
+	VPXOR        Y9, Y8, Y8
+	VPSRLD       $0x19, Y1, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x07, Y1, Y9
+	VPXOR        Y9, Y8, Y8
+	VPXOR        Y8, Y11, Y11
+	VPBROADCASTD 212(BX), Y8
+	VPADDD       Y8, Y4, Y4
+	VPADDD       160(AX), Y4, Y4
+	VPXOR        Y2, Y3, Y10
+	VPAND        Y1, Y10, Y10
+	VPXOR        Y3, Y10, Y10
+	VPADDD       Y10, Y4, Y4
+	VPADDD       Y11, Y4, Y4
+	VPADDD       Y4, Y0, Y0
+	VPSRLD       $0x02, Y5, Y11
+	VPSLLD       $0x1e, Y5, Y8
+	VPSRLD       $0x0d, Y5, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x13, Y5, Y9
+	VPXOR        Y9, Y8, Y8
+	VPSRLD       $0x16, Y5, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x0a, Y5, Y9
+	VPXOR        Y9, Y8, Y8
+	VPXOR        Y8, Y11, Y11
+	VPXOR        Y5, Y6, Y15
+	VPAND        Y15, Y14, Y10
+	VPXOR        Y6, Y10, Y10
+	VPADDD       Y11, Y10, Y10
+	VPADDD       Y10, Y4, Y4
 	VMOVDQU      416(AX), Y12
 	VPSRLD       $0x07, Y12, Y11
 	VPSLLD       $0x19, Y12, Y8
@@ -2781,44 +2551,44 @@ group:
 	VPADDD       384(AX), Y11, Y11
 	VPADDD       160(AX), Y11, Y11
 	VMOVDQU      Y11, 384(AX)
-	VPBROADCASTD 240(BX), Y8
-	VPADDD       Y8, Y5, Y5
-	VPADDD       Y11, Y5, Y5
-	VPXOR        Y3, Y4, Y10
-	VPAND        Y2, Y10, Y10
-	VPXOR        Y4, Y10, Y10
-	VPADDD       Y10, Y5, Y5
-	VPSRLD       $0x06, Y2, Y10
-	VPSLLD       $0x1a, Y2, Y8
-	VPSRLD       $0x0b, Y2, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x15, Y2, Y9
-	VPXOR        Y9, Y8, Y8
-	VPSRLD       $0x19, Y2, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x07, Y2, Y9
-	VPXOR        Y9, Y8, Y8
-	VPXOR        Y8, Y10, Y10
-	VPADDD       Y10, Y5, Y5
-	VPADDD       Y5, Y1, Y1
-	VPXOR        Y6, Y7, Y14
-	VPAND        Y14, Y15, Y10
-	VPXOR        Y7, Y10, Y10
-	VPADDD       Y10, Y5, Y5
-	VPSRLD       $0x02, Y6, Y10
-	VPSLLD       $0x1e, Y6, Y8
-	VPSRLD       $0x0d, Y6, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x13, Y6, Y9
-	VPXOR        Y9, Y8, Y8
-	VPSRLD       $0x16, Y6, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x0a, Y6, Y9
-	VPXOR        Y9, Y8, Y8
-	VPXOR        Y8, Y10, Y10
-	VPADDD       Y10, Y5, Y5
 
-	// Round 61.
+	// Round 54.
+	VPSRLD       $0x06, Y0, Y11
+	VPSLLD       $0x1a, Y0, Y8
+	VPSRLD       $0x0b, Y0, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x15, Y0, Y9
+	VPXOR        Y9, Y8, Y8
+	VPSRLD       $0x19, Y0, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x07, Y0, Y9
+	VPXOR        Y9, Y8, Y8
+	VPXOR        Y8, Y11, Y11
+	VPBROADCASTD 216(BX), Y8
+	VPADDD       Y8, Y3, Y3
+	VPADDD       192(AX), Y3, Y3
+	VPXOR        Y1, Y2, Y10
+	VPAND        Y0, Y10, Y10
+	VPXOR        Y2, Y10, Y10
+	VPADDD       Y10, Y3, Y3
+	VPADDD       Y11, Y3, Y3
+	VPADDD       Y3, Y7, Y7
+	VPSRLD       $0x02, Y4, Y11
+	VPSLLD       $0x1e, Y4, Y8
+	VPSRLD       $0x0d, Y4, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x13, Y4, Y9
+	VPXOR        Y9, Y8, Y8
+	VPSRLD       $0x16, Y4, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x0a, Y4, Y9
+	VPXOR        Y9, Y8, Y8
+	VPXOR        Y8, Y11, Y11
+	VPXOR        Y4, Y5, Y14
+	VPAND        Y14, Y15, Y10
+	VPXOR        Y5, Y10, Y10
+	VPADDD       Y11, Y10, Y10
+	VPADDD       Y10, Y3, Y3
 	VMOVDQU      448(AX), Y12
 	VPSRLD       $0x07, Y12, Y11
 	VPSLLD       $0x19, Y12, Y8
@@ -2843,44 +2613,44 @@ group:
 	VPADDD       416(AX), Y11, Y11
 	VPADDD       192(AX), Y11, Y11
 	VMOVDQU      Y11, 416(AX)
-	VPBROADCASTD 244(BX), Y8
-	VPADDD       Y8, Y4, Y4
-	VPADDD       Y11, Y4, Y4
-	VPXOR        Y2, Y3, Y10
-	VPAND        Y1, Y10, Y10
-	VPXOR        Y3, Y10, Y10
-	VPADDD       Y10, Y4, Y4
-	VPSRLD       $0x06, Y1, Y10
-	VPSLLD       $0x1a, Y1, Y8
-	VPSRLD       $0x0b, Y1, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x15, Y1, Y9
-	VPXOR        Y9, Y8, Y8
-	VPSRLD       $0x19, Y1, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x07, Y1, Y9
-	VPXOR        Y9, Y8, Y8
-	VPXOR        Y8, Y10, Y10
-	VPADDD       Y10, Y4, Y4
-	VPADDD       Y4, Y0, Y0
-	VPXOR        Y5, Y6, Y15
-	VPAND        Y15, Y14, Y10
-	VPXOR        Y6, Y10, Y10
-	VPADDD       Y10, Y4, Y4
-	VPSRLD       $0x02, Y5, Y10
-	VPSLLD       $0x1e, Y5, Y8
-	VPSRLD       $0x0d, Y5, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x13, Y5, Y9
-	VPXOR        Y9, Y8, Y8
-	VPSRLD       $0x16, Y5, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x0a, Y5, Y9
-	VPXOR        Y9, Y8, Y8
-	VPXOR        Y8, Y10, Y10
-	VPADDD       Y10, Y4, Y4
 
-	// Round 62.
+	// Round 55.
+	VPSRLD       $0x06, Y7, Y11
+	VPSLLD       $0x1a, Y7, Y8
+	VPSRLD       $0x0b, Y7, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x15, Y7, Y9
+	VPXOR        Y9, Y8, Y8
+	VPSRLD       $0x19, Y7, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x07, Y7, Y9
+	VPXOR        Y9, Y8, Y8
+	VPXOR        Y8, Y11, Y11
+	VPBROADCASTD 220(BX), Y8
+	VPADDD       Y8, Y2, Y2
+	VPADDD       224(AX), Y2, Y2
+	VPXOR        Y0, Y1, Y10
+	VPAND        Y7, Y10, Y10
+	VPXOR        Y1, Y10, Y10
+	VPADDD       Y10, Y2, Y2
+	VPADDD       Y11, Y2, Y2
+	VPADDD       Y2, Y6, Y6
+	VPSRLD       $0x02, Y3, Y11
+	VPSLLD       $0x1e, Y3, Y8
+	VPSRLD       $0x0d, Y3, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x13, Y3, Y9
+	VPXOR        Y9, Y8, Y8
+	VPSRLD       $0x16, Y3, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x0a, Y3, Y9
+	VPXOR        Y9, Y8, Y8
+	VPXOR        Y8, Y11, Y11
+	VPXOR        Y3, Y4, Y15
+	VPAND        Y15, Y14, Y10
+	VPXOR        Y4, Y10, Y10
+	VPADDD       Y11, Y10, Y10
+	VPADDD       Y10, Y2, Y2
 	VMOVDQU      480(AX), Y12
 	VPSRLD       $0x07, Y12, Y11
 	VPSLLD       $0x19, Y12, Y8
@@ -2904,44 +2674,45 @@ group:
 	VPADDD       Y13, Y11, Y11
 	VPADDD       448(AX), Y11, Y11
 	VPADDD       224(AX), Y11, Y11
-	VPBROADCASTD 248(BX), Y8
-	VPADDD       Y8, Y3, Y3
-	VPADDD       Y11, Y3, Y3
-	VPXOR        Y1, Y2, Y10
-	VPAND        Y0, Y10, Y10
-	VPXOR        Y2, Y10, Y10
-	VPADDD       Y10, Y3, Y3
-	VPSRLD       $0x06, Y0, Y10
-	VPSLLD       $0x1a, Y0, Y8
-	VPSRLD       $0x0b, Y0, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x15, Y0, Y9
-	VPXOR        Y9, Y8, Y8
-	VPSRLD       $0x19, Y0, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x07, Y0, Y9
-	VPXOR        Y9, Y8, Y8
-	VPXOR        Y8, Y10, Y10
-	VPADDD       Y10, Y3, Y3
-	VPADDD       Y3, Y7, Y7
-	VPXOR        Y4, Y5, Y14
-	VPAND        Y14, Y15, Y10
-	VPXOR        Y5, Y10, Y10
-	VPADDD       Y10, Y3, Y3
-	VPSRLD       $0x02, Y4, Y10
-	VPSLLD       $0x1e, Y4, Y8
-	VPSRLD       $0x0d, Y4, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x13, Y4, Y9
-	VPXOR        Y9, Y8, Y8
-	VPSRLD       $0x16, Y4, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x0a, Y4, Y9
-	VPXOR        Y9, Y8, Y8
-	VPXOR        Y8, Y10, Y10
-	VPADDD       Y10, Y3, Y3
+	VMOVDQU      Y11, 448(AX)
 
-	// Round 63.
+	// Round 56.
+	VPSRLD       $0x06, Y6, Y11
+	VPSLLD       $0x1a, Y6, Y8
+	VPSRLD       $0x0b, Y6, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x15, Y6, Y9
+	VPXOR        Y9, Y8, Y8
+	VPSRLD       $0x19, Y6, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x07, Y6, Y9
+	VPXOR        Y9, Y8, Y8
+	VPXOR        Y8, Y11, Y11
+	VPBROADCASTD 224(BX), Y8
+	VPADDD       Y8, Y1, Y1
+	VPADDD       256(AX), Y1, Y1
+	VPXOR        Y7, Y0, Y10
+	VPAND        Y6, Y10, Y10
+	VPXOR        Y0, Y10, Y10
+	VPADDD       Y10, Y1, Y1
+	VPADDD       Y11, Y1, Y1
+	VPADDD       Y1, Y5, Y5
+	VPSRLD       $0x02, Y2, Y11
+	VPSLLD       $0x1e, Y2, Y8
+	VPSRLD       $0x0d, Y2, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x13, Y2, Y9
+	VPXOR        Y9, Y8, Y8
+	VPSRLD       $0x16, Y2, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x0a, Y2, Y9
+	VPXOR        Y9, Y8, Y8
+	VPXOR        Y8, Y11, Y11
+	VPXOR        Y2, Y3, Y14
+	VPAND        Y14, Y15, Y10
+	VPXOR        Y3, Y10, Y10
+	VPADDD       Y11, Y10, Y10
+	VPADDD       Y10, Y1, Y1
 	VMOVDQU      (AX), Y12
 	VPSRLD       $0x07, Y12, Y11
 	VPSLLD       $0x19, Y12, Y8
@@ -2965,41 +2736,272 @@ group:
 	VPADDD       Y13, Y11, Y11
 	VPADDD       480(AX), Y11, Y11
 	VPADDD       256(AX), Y11, Y11
+	VMOVDQU      Y11, 480(AX)
+
+	// Round 57.
+	VPSRLD       $0x06, Y5, Y11
+	VPSLLD       $0x1a, Y5, Y8
+	VPSRLD       $0x0b, Y5, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x15, Y5, Y9
+	VPXOR        Y9, Y8, Y8
+	VPSRLD       $0x19, Y5, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x07, Y5, Y9
+	VPXOR        Y9, Y8, Y8
+	VPXOR        Y8, Y11, Y11
+	VPBROADCASTD 228(BX), Y8
+	VPADDD       Y8, Y0, Y0
+	VPADDD       288(AX), Y0, Y0
+	VPXOR        Y6, Y7, Y10
+	VPAND        Y5, Y10, Y10
+	VPXOR        Y7, Y10, Y10
+	VPADDD       Y10, Y0, Y0
+	VPADDD       Y11, Y0, Y0
+	VPADDD       Y0, Y4, Y4
+	VPSRLD       $0x02, Y1, Y11
+	VPSLLD       $0x1e, Y1, Y8
+	VPSRLD       $0x0d, Y1, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x13, Y1, Y9
+	VPXOR        Y9, Y8, Y8
+	VPSRLD       $0x16, Y1, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x0a, Y1, Y9
+	VPXOR        Y9, Y8, Y8
+	VPXOR        Y8, Y11, Y11
+	VPXOR        Y1, Y2, Y15
+	VPAND        Y15, Y14, Y10
+	VPXOR        Y2, Y10, Y10
+	VPADDD       Y11, Y10, Y10
+	VPADDD       Y10, Y0, Y0
+
+	// Round 58.
+	VPSRLD       $0x06, Y4, Y11
+	VPSLLD       $0x1a, Y4, Y8
+	VPSRLD       $0x0b, Y4, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x15, Y4, Y9
+	VPXOR        Y9, Y8, Y8
+	VPSRLD       $0x19, Y4, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x07, Y4, Y9
+	VPXOR        Y9, Y8, Y8
+	VPXOR        Y8, Y11, Y11
+	VPBROADCASTD 232(BX), Y8
+	VPADDD       Y8, Y7, Y7
+	VPADDD       320(AX), Y7, Y7
+	VPXOR        Y5, Y6, Y10
+	VPAND        Y4, Y10, Y10
+	VPXOR        Y6, Y10, Y10
+	VPADDD       Y10, Y7, Y7
+	VPADDD       Y11, Y7, Y7
+	VPADDD       Y7, Y3, Y3
+	VPSRLD       $0x02, Y0, Y11
+	VPSLLD       $0x1e, Y0, Y8
+	VPSRLD       $0x0d, Y0, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x13, Y0, Y9
+	VPXOR        Y9, Y8, Y8
+	VPSRLD       $0x16, Y0, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x0a, Y0, Y9
+	VPXOR        Y9, Y8, Y8
+	VPXOR        Y8, Y11, Y11
+	VPXOR        Y0, Y1, Y14
+	VPAND        Y14, Y15, Y10
+	VPXOR        Y1, Y10, Y10
+	VPADDD       Y11, Y10, Y10
+	VPADDD       Y10, Y7, Y7
+
+	// Round 59.
+	VPSRLD       $0x06, Y3, Y11
+	VPSLLD       $0x1a, Y3, Y8
+	VPSRLD       $0x0b, Y3, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x15, Y3, Y9
+	VPXOR        Y9, Y8, Y8
+	VPSRLD       $0x19, Y3, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x07, Y3, Y9
+	VPXOR        Y9, Y8, Y8
+	VPXOR        Y8, Y11, Y11
+	VPBROADCASTD 236(BX), Y8
+	VPADDD       Y8, Y6, Y6
+	VPADDD       352(AX), Y6, Y6
+	VPXOR        Y4, Y5, Y10
+	VPAND        Y3, Y10, Y10
+	VPXOR        Y5, Y10, Y10
+	VPADDD       Y10, Y6, Y6
+	VPADDD       Y11, Y6, Y6
+	VPADDD       Y6, Y2, Y2
+	VPSRLD       $0x02, Y7, Y11
+	VPSLLD       $0x1e, Y7, Y8
+	VPSRLD       $0x0d, Y7, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x13, Y7, Y9
+	VPXOR        Y9, Y8, Y8
+	VPSRLD       $0x16, Y7, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x0a, Y7, Y9
+	VPXOR        Y9, Y8, Y8
+	VPXOR        Y8, Y11, Y11
+	VPXOR        Y7, Y0, Y15
+	VPAND        Y15, Y14, Y10
+	VPXOR        Y0, Y10, Y10
+	VPADDD       Y11, Y10, Y10
+	VPADDD       Y10, Y6, Y6
+
+	// Round 60.
+	VPSRLD       $0x06, Y2, Y11
+	VPSLLD       $0x1a, Y2, Y8
+	VPSRLD       $0x0b, Y2, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x15, Y2, Y9
+	VPXOR        Y9, Y8, Y8
+	VPSRLD       $0x19, Y2, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x07, Y2, Y9
+	VPXOR        Y9, Y8, Y8
+	VPXOR        Y8, Y11, Y11
+	VPBROADCASTD 240(BX), Y8
+	VPADDD       Y8, Y5, Y5
+	VPADDD       384(AX), Y5, Y5
+	VPXOR        Y3, Y4, Y10
+	VPAND        Y2, Y10, Y10
+	VPXOR        Y4, Y10, Y10
+	VPADDD       Y10, Y5, Y5
+	VPADDD       Y11, Y5, Y5
+	VPADDD       Y5, Y1, Y1
+	VPSRLD       $0x02, Y6, Y11
+	VPSLLD       $0x1e, Y6, Y8
+	VPSRLD       $0x0d, Y6, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x13, Y6, Y9
+	VPXOR        Y9, Y8, Y8
+	VPSRLD       $0x16, Y6, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x0a, Y6, Y9
+	VPXOR        Y9, Y8, Y8
+	VPXOR        Y8, Y11, Y11
+	VPXOR        Y6, Y7, Y14
+	VPAND        Y14, Y15, Y10
+	VPXOR        Y7, Y10, Y10
+	VPADDD       Y11, Y10, Y10
+	VPADDD       Y10, Y5, Y5
+
+	// Round 61.
+	VPSRLD       $0x06, Y1, Y11
+	VPSLLD       $0x1a, Y1, Y8
+	VPSRLD       $0x0b, Y1, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x15, Y1, Y9
+	VPXOR        Y9, Y8, Y8
+	VPSRLD       $0x19, Y1, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x07, Y1, Y9
+	VPXOR        Y9, Y8, Y8
+	VPXOR        Y8, Y11, Y11
+	VPBROADCASTD 244(BX), Y8
+	VPADDD       Y8, Y4, Y4
+	VPADDD       416(AX), Y4, Y4
+	VPXOR        Y2, Y3, Y10
+	VPAND        Y1, Y10, Y10
+	VPXOR        Y3, Y10, Y10
+	VPADDD       Y10, Y4, Y4
+	VPADDD       Y11, Y4, Y4
+	VPADDD       Y4, Y0, Y0
+	VPSRLD       $0x02, Y5, Y11
+	VPSLLD       $0x1e, Y5, Y8
+	VPSRLD       $0x0d, Y5, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x13, Y5, Y9
+	VPXOR        Y9, Y8, Y8
+	VPSRLD       $0x16, Y5, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x0a, Y5, Y9
+	VPXOR        Y9, Y8, Y8
+	VPXOR        Y8, Y11, Y11
+	VPXOR        Y5, Y6, Y15
+	VPAND        Y15, Y14, Y10
+	VPXOR        Y6, Y10, Y10
+	VPADDD       Y11, Y10, Y10
+	VPADDD       Y10, Y4, Y4
+
+	// Round 62.
+	VPSRLD       $0x06, Y0, Y11
+	VPSLLD       $0x1a, Y0, Y8
+	VPSRLD       $0x0b, Y0, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x15, Y0, Y9
+	VPXOR        Y9, Y8, Y8
+	VPSRLD       $0x19, Y0, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x07, Y0, Y9
+	VPXOR        Y9, Y8, Y8
+	VPXOR        Y8, Y11, Y11
+	VPBROADCASTD 248(BX), Y8
+	VPADDD       Y8, Y3, Y3
+	VPADDD       448(AX), Y3, Y3
+	VPXOR        Y1, Y2, Y10
+	VPAND        Y0, Y10, Y10
+	VPXOR        Y2, Y10, Y10
+	VPADDD       Y10, Y3, Y3
+	VPADDD       Y11, Y3, Y3
+	VPADDD       Y3, Y7, Y7
+	VPSRLD       $0x02, Y4, Y11
+	VPSLLD       $0x1e, Y4, Y8
+	VPSRLD       $0x0d, Y4, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x13, Y4, Y9
+	VPXOR        Y9, Y8, Y8
+	VPSRLD       $0x16, Y4, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x0a, Y4, Y9
+	VPXOR        Y9, Y8, Y8
+	VPXOR        Y8, Y11, Y11
+	VPXOR        Y4, Y5, Y14
+	VPAND        Y14, Y15, Y10
+	VPXOR        Y5, Y10, Y10
+	VPADDD       Y11, Y10, Y10
+	VPADDD       Y10, Y3, Y3
+
+	// Round 63.
+	VPSRLD       $0x06, Y7, Y11
+	VPSLLD       $0x1a, Y7, Y8
+	VPSRLD       $0x0b, Y7, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x15, Y7, Y9
+	VPXOR        Y9, Y8, Y8
+	VPSRLD       $0x19, Y7, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x07, Y7, Y9
+	VPXOR        Y9, Y8, Y8
+	VPXOR        Y8, Y11, Y11
 	VPBROADCASTD 252(BX), Y8
 	VPADDD       Y8, Y2, Y2
-	VPADDD       Y11, Y2, Y2
+	VPADDD       480(AX), Y2, Y2
 	VPXOR        Y0, Y1, Y10
 	VPAND        Y7, Y10, Y10
 	VPXOR        Y1, Y10, Y10
 	VPADDD       Y10, Y2, Y2
-	VPSRLD       $0x06, Y7, Y10
-	VPSLLD       $0x1a, Y7, Y8
-	VPSRLD       $0x0b, Y7, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x15, Y7, Y9
-	VPXOR        Y9, Y8, Y8
-	VPSRLD       $0x19, Y7, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x07, Y7, Y9
-	VPXOR        Y9, Y8, Y8
-	VPXOR        Y8, Y10, Y10
-	VPADDD       Y10, Y2, Y2
+	VPADDD       Y11, Y2, Y2
 	VPADDD       Y2, Y6, Y6
-	VPXOR        Y3, Y4, Y15
-	VPAND        Y15, Y14, Y10
-	VPXOR        Y4, Y10, Y10
-	VPADDD       Y10, Y2, Y2
-	VPSRLD       $0x02, Y3, Y10
+	VPSRLD       $0x02, Y3, Y11
 	VPSLLD       $0x1e, Y3, Y8
 	VPSRLD       $0x0d, Y3, Y9
-	VPXOR        Y9, Y10, Y10
+	VPXOR        Y9, Y11, Y11
 	VPSLLD       $0x13, Y3, Y9
 	VPXOR        Y9, Y8, Y8
 	VPSRLD       $0x16, Y3, Y9
-	VPXOR        Y9, Y10, Y10
+	VPXOR        Y9, Y11, Y11
 	VPSLLD       $0x0a, Y3, Y9
 	VPXOR        Y9, Y8, Y8
-	VPXOR        Y8, Y10, Y10
+	VPXOR        Y8, Y11, Y11
+	VPXOR        Y3, Y4, Y15
+	VPAND        Y15, Y14, Y10
+	VPXOR        Y4, Y10, Y10
+	VPADDD       Y11, Y10, Y10
 	VPADDD       Y10, Y2, Y2
 	VMOVDQU      512(AX), Y10
 	VPADDD       576(AX), Y10, Y10
@@ -3209,42 +3211,6 @@ group:
 	MOVQ           $0x00000006, R12
 
 expand:
-	VPBROADCASTD (R10), Y8
-	VPADDD       Y8, Y7, Y7
-	VPADDD       (R11), Y7, Y7
-	VPXOR        Y5, Y6, Y10
-	VPAND        Y4, Y10, Y10
-	VPXOR        Y6, Y10, Y10
-	VPADDD       Y10, Y7, Y7
-	VPSRLD       $0x06, Y4, Y10
-	VPSLLD       $0x1a, Y4, Y8
-	VPSRLD       $0x0b, Y4, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x15, Y4, Y9
-	VPXOR        Y9, Y8, Y8
-	VPSRLD       $0x19, Y4, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x07, Y4, Y9
-	VPXOR        Y9, Y8, Y8
-	VPXOR        Y8, Y10, Y10
-	VPADDD       Y10, Y7, Y7
-	VPADDD       Y7, Y3, Y3
-	VPXOR        Y0, Y1, Y14
-	VPAND        Y14, Y15, Y10
-	VPXOR        Y1, Y10, Y10
-	VPADDD       Y10, Y7, Y7
-	VPSRLD       $0x02, Y0, Y10
-	VPSLLD       $0x1e, Y0, Y8
-	VPSRLD       $0x0d, Y0, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x13, Y0, Y9
-	VPXOR        Y9, Y8, Y8
-	VPSRLD       $0x16, Y0, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x0a, Y0, Y9
-	VPXOR        Y9, Y8, Y8
-	VPXOR        Y8, Y10, Y10
-	VPADDD       Y10, Y7, Y7
 	VMOVDQU      32(R11), Y12
 	VPSRLD       $0x07, Y12, Y11
 	VPSLLD       $0x19, Y12, Y8
@@ -3269,42 +3235,42 @@ expand:
 	VPADDD       (R11), Y11, Y11
 	VPADDD       288(R11), Y11, Y11
 	VMOVDQU      Y11, 512(R11)
-	VPBROADCASTD 4(R10), Y8
-	VPADDD       Y8, Y6, Y6
-	VPADDD       32(R11), Y6, Y6
-	VPXOR        Y4, Y5, Y10
-	VPAND        Y3, Y10, Y10
-	VPXOR        Y5, Y10, Y10
-	VPADDD       Y10, Y6, Y6
-	VPSRLD       $0x06, Y3, Y10
-	VPSLLD       $0x1a, Y3, Y8
-	VPSRLD       $0x0b, Y3, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x15, Y3, Y9
+	VPSRLD       $0x06, Y4, Y11
+	VPSLLD       $0x1a, Y4, Y8
+	VPSRLD       $0x0b, Y4, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x15, Y4, Y9
 	VPXOR        Y9, Y8, Y8
-	VPSRLD       $0x19, Y3, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x07, Y3, Y9
+	VPSRLD       $0x19, Y4, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x07, Y4, Y9
 	VPXOR        Y9, Y8, Y8
-	VPXOR        Y8, Y10, Y10
-	VPADDD       Y10, Y6, Y6
-	VPADDD       Y6, Y2, Y2
-	VPXOR        Y7, Y0, Y15
-	VPAND        Y15, Y14, Y10
-	VPXOR        Y0, Y10, Y10
-	VPADDD       Y10, Y6, Y6
-	VPSRLD       $0x02, Y7, Y10
-	VPSLLD       $0x1e, Y7, Y8
-	VPSRLD       $0x0d, Y7, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x13, Y7, Y9
+	VPXOR        Y8, Y11, Y11
+	VPBROADCASTD (R10), Y8
+	VPADDD       Y8, Y7, Y7
+	VPADDD       (R11), Y7, Y7
+	VPXOR        Y5, Y6, Y10
+	VPAND        Y4, Y10, Y10
+	VPXOR        Y6, Y10, Y10
+	VPADDD       Y10, Y7, Y7
+	VPADDD       Y11, Y7, Y7
+	VPADDD       Y7, Y3, Y3
+	VPSRLD       $0x02, Y0, Y11
+	VPSLLD       $0x1e, Y0, Y8
+	VPSRLD       $0x0d, Y0, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x13, Y0, Y9
 	VPXOR        Y9, Y8, Y8
-	VPSRLD       $0x16, Y7, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x0a, Y7, Y9
+	VPSRLD       $0x16, Y0, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x0a, Y0, Y9
 	VPXOR        Y9, Y8, Y8
-	VPXOR        Y8, Y10, Y10
-	VPADDD       Y10, Y6, Y6
+	VPXOR        Y8, Y11, Y11
+	VPXOR        Y0, Y1, Y14
+	VPAND        Y14, Y15, Y10
+	VPXOR        Y1, Y10, Y10
+	VPADDD       Y11, Y10, Y10
+	VPADDD       Y10, Y7, Y7
 	VMOVDQU      64(R11), Y12
 	VPSRLD       $0x07, Y12, Y11
 	VPSLLD       $0x19, Y12, Y8
@@ -3329,42 +3295,42 @@ expand:
 	VPADDD       32(R11), Y11, Y11
 	VPADDD       320(R11), Y11, Y11
 	VMOVDQU      Y11, 544(R11)
-	VPBROADCASTD 8(R10), Y8
-	VPADDD       Y8, Y5, Y5
-	VPADDD       64(R11), Y5, Y5
-	VPXOR        Y3, Y4, Y10
-	VPAND        Y2, Y10, Y10
-	VPXOR        Y4, Y10, Y10
-	VPADDD       Y10, Y5, Y5
-	VPSRLD       $0x06, Y2, Y10
-	VPSLLD       $0x1a, Y2, Y8
-	VPSRLD       $0x0b, Y2, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x15, Y2, Y9
+	VPSRLD       $0x06, Y3, Y11
+	VPSLLD       $0x1a, Y3, Y8
+	VPSRLD       $0x0b, Y3, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x15, Y3, Y9
 	VPXOR        Y9, Y8, Y8
-	VPSRLD       $0x19, Y2, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x07, Y2, Y9
+	VPSRLD       $0x19, Y3, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x07, Y3, Y9
 	VPXOR        Y9, Y8, Y8
-	VPXOR        Y8, Y10, Y10
-	VPADDD       Y10, Y5, Y5
-	VPADDD       Y5, Y1, Y1
-	VPXOR        Y6, Y7, Y14
-	VPAND        Y14, Y15, Y10
-	VPXOR        Y7, Y10, Y10
-	VPADDD       Y10, Y5, Y5
-	VPSRLD       $0x02, Y6, Y10
-	VPSLLD       $0x1e, Y6, Y8
-	VPSRLD       $0x0d, Y6, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x13, Y6, Y9
+	VPXOR        Y8, Y11, Y11
+	VPBROADCASTD 4(R10), Y8
+	VPADDD       Y8, Y6, Y6
+	VPADDD       32(R11), Y6, Y6
+	VPXOR        Y4, Y5, Y10
+	VPAND        Y3, Y10, Y10
+	VPXOR        Y5, Y10, Y10
+	VPADDD       Y10, Y6, Y6
+	VPADDD       Y11, Y6, Y6
+	VPADDD       Y6, Y2, Y2
+	VPSRLD       $0x02, Y7, Y11
+	VPSLLD       $0x1e, Y7, Y8
+	VPSRLD       $0x0d, Y7, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x13, Y7, Y9
 	VPXOR        Y9, Y8, Y8
-	VPSRLD       $0x16, Y6, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x0a, Y6, Y9
+	VPSRLD       $0x16, Y7, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x0a, Y7, Y9
 	VPXOR        Y9, Y8, Y8
-	VPXOR        Y8, Y10, Y10
-	VPADDD       Y10, Y5, Y5
+	VPXOR        Y8, Y11, Y11
+	VPXOR        Y7, Y0, Y15
+	VPAND        Y15, Y14, Y10
+	VPXOR        Y0, Y10, Y10
+	VPADDD       Y11, Y10, Y10
+	VPADDD       Y10, Y6, Y6
 	VMOVDQU      96(R11), Y12
 	VPSRLD       $0x07, Y12, Y11
 	VPSLLD       $0x19, Y12, Y8
@@ -3389,42 +3355,42 @@ expand:
 	VPADDD       64(R11), Y11, Y11
 	VPADDD       352(R11), Y11, Y11
 	VMOVDQU      Y11, 576(R11)
-	VPBROADCASTD 12(R10), Y8
-	VPADDD       Y8, Y4, Y4
-	VPADDD       96(R11), Y4, Y4
-	VPXOR        Y2, Y3, Y10
-	VPAND        Y1, Y10, Y10
-	VPXOR        Y3, Y10, Y10
-	VPADDD       Y10, Y4, Y4
-	VPSRLD       $0x06, Y1, Y10
-	VPSLLD       $0x1a, Y1, Y8
-	VPSRLD       $0x0b, Y1, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x15, Y1, Y9
+	VPSRLD       $0x06, Y2, Y11
+	VPSLLD       $0x1a, Y2, Y8
+	VPSRLD       $0x0b, Y2, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x15, Y2, Y9
 	VPXOR        Y9, Y8, Y8
-	VPSRLD       $0x19, Y1, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x07, Y1, Y9
+	VPSRLD       $0x19, Y2, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x07, Y2, Y9
 	VPXOR        Y9, Y8, Y8
-	VPXOR        Y8, Y10, Y10
-	VPADDD       Y10, Y4, Y4
-	VPADDD       Y4, Y0, Y0
-	VPXOR        Y5, Y6, Y15
-	VPAND        Y15, Y14, Y10
-	VPXOR        Y6, Y10, Y10
-	VPADDD       Y10, Y4, Y4
-	VPSRLD       $0x02, Y5, Y10
-	VPSLLD       $0x1e, Y5, Y8
-	VPSRLD       $0x0d, Y5, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x13, Y5, Y9
+	VPXOR        Y8, Y11, Y11
+	VPBROADCASTD 8(R10), Y8
+	VPADDD       Y8, Y5, Y5
+	VPADDD       64(R11), Y5, Y5
+	VPXOR        Y3, Y4, Y10
+	VPAND        Y2, Y10, Y10
+	VPXOR        Y4, Y10, Y10
+	VPADDD       Y10, Y5, Y5
+	VPADDD       Y11, Y5, Y5
+	VPADDD       Y5, Y1, Y1
+	VPSRLD       $0x02, Y6, Y11
+	VPSLLD       $0x1e, Y6, Y8
+	VPSRLD       $0x0d, Y6, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x13, Y6, Y9
 	VPXOR        Y9, Y8, Y8
-	VPSRLD       $0x16, Y5, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x0a, Y5, Y9
+	VPSRLD       $0x16, Y6, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x0a, Y6, Y9
 	VPXOR        Y9, Y8, Y8
-	VPXOR        Y8, Y10, Y10
-	VPADDD       Y10, Y4, Y4
+	VPXOR        Y8, Y11, Y11
+	VPXOR        Y6, Y7, Y14
+	VPAND        Y14, Y15, Y10
+	VPXOR        Y7, Y10, Y10
+	VPADDD       Y11, Y10, Y10
+	VPADDD       Y10, Y5, Y5
 	VMOVDQU      128(R11), Y12
 	VPSRLD       $0x07, Y12, Y11
 	VPSLLD       $0x19, Y12, Y8
@@ -3449,42 +3415,42 @@ expand:
 	VPADDD       96(R11), Y11, Y11
 	VPADDD       384(R11), Y11, Y11
 	VMOVDQU      Y11, 608(R11)
-	VPBROADCASTD 16(R10), Y8
-	VPADDD       Y8, Y3, Y3
-	VPADDD       128(R11), Y3, Y3
-	VPXOR        Y1, Y2, Y10
-	VPAND        Y0, Y10, Y10
-	VPXOR        Y2, Y10, Y10
-	VPADDD       Y10, Y3, Y3
-	VPSRLD       $0x06, Y0, Y10
-	VPSLLD       $0x1a, Y0, Y8
-	VPSRLD       $0x0b, Y0, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x15, Y0, Y9
+	VPSRLD       $0x06, Y1, Y11
+	VPSLLD       $0x1a, Y1, Y8
+	VPSRLD       $0x0b, Y1, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x15, Y1, Y9
 	VPXOR        Y9, Y8, Y8
-	VPSRLD       $0x19, Y0, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x07, Y0, Y9
+	VPSRLD       $0x19, Y1, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x07, Y1, Y9
 	VPXOR        Y9, Y8, Y8
-	VPXOR        Y8, Y10, Y10
-	VPADDD       Y10, Y3, Y3
-	VPADDD       Y3, Y7, Y7
-	VPXOR        Y4, Y5, Y14
-	VPAND        Y14, Y15, Y10
-	VPXOR        Y5, Y10, Y10
-	VPADDD       Y10, Y3, Y3
-	VPSRLD       $0x02, Y4, Y10
-	VPSLLD       $0x1e, Y4, Y8
-	VPSRLD       $0x0d, Y4, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x13, Y4, Y9
+	VPXOR        Y8, Y11, Y11
+	VPBROADCASTD 12(R10), Y8
+	VPADDD       Y8, Y4, Y4
+	VPADDD       96(R11), Y4, Y4
+	VPXOR        Y2, Y3, Y10
+	VPAND        Y1, Y10, Y10
+	VPXOR        Y3, Y10, Y10
+	VPADDD       Y10, Y4, Y4
+	VPADDD       Y11, Y4, Y4
+	VPADDD       Y4, Y0, Y0
+	VPSRLD       $0x02, Y5, Y11
+	VPSLLD       $0x1e, Y5, Y8
+	VPSRLD       $0x0d, Y5, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x13, Y5, Y9
 	VPXOR        Y9, Y8, Y8
-	VPSRLD       $0x16, Y4, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x0a, Y4, Y9
+	VPSRLD       $0x16, Y5, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x0a, Y5, Y9
 	VPXOR        Y9, Y8, Y8
-	VPXOR        Y8, Y10, Y10
-	VPADDD       Y10, Y3, Y3
+	VPXOR        Y8, Y11, Y11
+	VPXOR        Y5, Y6, Y15
+	VPAND        Y15, Y14, Y10
+	VPXOR        Y6, Y10, Y10
+	VPADDD       Y11, Y10, Y10
+	VPADDD       Y10, Y4, Y4
 	VMOVDQU      160(R11), Y12
 	VPSRLD       $0x07, Y12, Y11
 	VPSLLD       $0x19, Y12, Y8
@@ -3509,42 +3475,42 @@ expand:
 	VPADDD       128(R11), Y11, Y11
 	VPADDD       416(R11), Y11, Y11
 	VMOVDQU      Y11, 640(R11)
-	VPBROADCASTD 20(R10), Y8
-	VPADDD       Y8, Y2, Y2
-	VPADDD       160(R11), Y2, Y2
-	VPXOR        Y0, Y1, Y10
-	VPAND        Y7, Y10, Y10
-	VPXOR        Y1, Y10, Y10
-	VPADDD       Y10, Y2, Y2
-	VPSRLD       $0x06, Y7, Y10
-	VPSLLD       $0x1a, Y7, Y8
-	VPSRLD       $0x0b, Y7, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x15, Y7, Y9
+	VPSRLD       $0x06, Y0, Y11
+	VPSLLD       $0x1a, Y0, Y8
+	VPSRLD       $0x0b, Y0, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x15, Y0, Y9
 	VPXOR        Y9, Y8, Y8
-	VPSRLD       $0x19, Y7, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x07, Y7, Y9
+	VPSRLD       $0x19, Y0, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x07, Y0, Y9
 	VPXOR        Y9, Y8, Y8
-	VPXOR        Y8, Y10, Y10
-	VPADDD       Y10, Y2, Y2
-	VPADDD       Y2, Y6, Y6
-	VPXOR        Y3, Y4, Y15
-	VPAND        Y15, Y14, Y10
-	VPXOR        Y4, Y10, Y10
-	VPADDD       Y10, Y2, Y2
-	VPSRLD       $0x02, Y3, Y10
-	VPSLLD       $0x1e, Y3, Y8
-	VPSRLD       $0x0d, Y3, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x13, Y3, Y9
+	VPXOR        Y8, Y11, Y11
+	VPBROADCASTD 16(R10), Y8
+	VPADDD       Y8, Y3, Y3
+	VPADDD       128(R11), Y3, Y3
+	VPXOR        Y1, Y2, Y10
+	VPAND        Y0, Y10, Y10
+	VPXOR        Y2, Y10, Y10
+	VPADDD       Y10, Y3, Y3
+	VPADDD       Y11, Y3, Y3
+	VPADDD       Y3, Y7, Y7
+	VPSRLD       $0x02, Y4, Y11
+	VPSLLD       $0x1e, Y4, Y8
+	VPSRLD       $0x0d, Y4, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x13, Y4, Y9
 	VPXOR        Y9, Y8, Y8
-	VPSRLD       $0x16, Y3, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x0a, Y3, Y9
+	VPSRLD       $0x16, Y4, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x0a, Y4, Y9
 	VPXOR        Y9, Y8, Y8
-	VPXOR        Y8, Y10, Y10
-	VPADDD       Y10, Y2, Y2
+	VPXOR        Y8, Y11, Y11
+	VPXOR        Y4, Y5, Y14
+	VPAND        Y14, Y15, Y10
+	VPXOR        Y5, Y10, Y10
+	VPADDD       Y11, Y10, Y10
+	VPADDD       Y10, Y3, Y3
 	VMOVDQU      192(R11), Y12
 	VPSRLD       $0x07, Y12, Y11
 	VPSLLD       $0x19, Y12, Y8
@@ -3569,42 +3535,42 @@ expand:
 	VPADDD       160(R11), Y11, Y11
 	VPADDD       448(R11), Y11, Y11
 	VMOVDQU      Y11, 672(R11)
-	VPBROADCASTD 24(R10), Y8
-	VPADDD       Y8, Y1, Y1
-	VPADDD       192(R11), Y1, Y1
-	VPXOR        Y7, Y0, Y10
-	VPAND        Y6, Y10, Y10
-	VPXOR        Y0, Y10, Y10
-	VPADDD       Y10, Y1, Y1
-	VPSRLD       $0x06, Y6, Y10
-	VPSLLD       $0x1a, Y6, Y8
-	VPSRLD       $0x0b, Y6, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x15, Y6, Y9
+	VPSRLD       $0x06, Y7, Y11
+	VPSLLD       $0x1a, Y7, Y8
+	VPSRLD       $0x0b, Y7, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x15, Y7, Y9
 	VPXOR        Y9, Y8, Y8
-	VPSRLD       $0x19, Y6, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x07, Y6, Y9
+	VPSRLD       $0x19, Y7, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x07, Y7, Y9
 	VPXOR        Y9, Y8, Y8
-	VPXOR        Y8, Y10, Y10
-	VPADDD       Y10, Y1, Y1
-	VPADDD       Y1, Y5, Y5
-	VPXOR        Y2, Y3, Y14
-	VPAND        Y14, Y15, Y10
-	VPXOR        Y3, Y10, Y10
-	VPADDD       Y10, Y1, Y1
-	VPSRLD       $0x02, Y2, Y10
-	VPSLLD       $0x1e, Y2, Y8
-	VPSRLD       $0x0d, Y2, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x13, Y2, Y9
+	VPXOR        Y8, Y11, Y11
+	VPBROADCASTD 20(R10), Y8
+	VPADDD       Y8, Y2, Y2
+	VPADDD       160(R11), Y2, Y2
+	VPXOR        Y0, Y1, Y10
+	VPAND        Y7, Y10, Y10
+	VPXOR        Y1, Y10, Y10
+	VPADDD       Y10, Y2, Y2
+	VPADDD       Y11, Y2, Y2
+	VPADDD       Y2, Y6, Y6
+	VPSRLD       $0x02, Y3, Y11
+	VPSLLD       $0x1e, Y3, Y8
+	VPSRLD       $0x0d, Y3, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x13, Y3, Y9
 	VPXOR        Y9, Y8, Y8
-	VPSRLD       $0x16, Y2, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x0a, Y2, Y9
+	VPSRLD       $0x16, Y3, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x0a, Y3, Y9
 	VPXOR        Y9, Y8, Y8
-	VPXOR        Y8, Y10, Y10
-	VPADDD       Y10, Y1, Y1
+	VPXOR        Y8, Y11, Y11
+	VPXOR        Y3, Y4, Y15
+	VPAND        Y15, Y14, Y10
+	VPXOR        Y4, Y10, Y10
+	VPADDD       Y11, Y10, Y10
+	VPADDD       Y10, Y2, Y2
 	VMOVDQU      224(R11), Y12
 	VPSRLD       $0x07, Y12, Y11
 	VPSLLD       $0x19, Y12, Y8
@@ -3629,42 +3595,42 @@ expand:
 	VPADDD       192(R11), Y11, Y11
 	VPADDD       480(R11), Y11, Y11
 	VMOVDQU      Y11, 704(R11)
-	VPBROADCASTD 28(R10), Y8
-	VPADDD       Y8, Y0, Y0
-	VPADDD       224(R11), Y0, Y0
-	VPXOR        Y6, Y7, Y10
-	VPAND        Y5, Y10, Y10
-	VPXOR        Y7, Y10, Y10
-	VPADDD       Y10, Y0, Y0
-	VPSRLD       $0x06, Y5, Y10
-	VPSLLD       $0x1a, Y5, Y8
-	VPSRLD       $0x0b, Y5, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x15, Y5, Y9
+	VPSRLD       $0x06, Y6, Y11
+	VPSLLD       $0x1a, Y6, Y8
+	VPSRLD       $0x0b, Y6, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x15, Y6, Y9
 	VPXOR        Y9, Y8, Y8
-	VPSRLD       $0x19, Y5, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x07, Y5, Y9
+	VPSRLD       $0x19, Y6, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x07, Y6, Y9
 	VPXOR        Y9, Y8, Y8
-	VPXOR        Y8, Y10, Y10
-	VPADDD       Y10, Y0, Y0
-	VPADDD       Y0, Y4, Y4
-	VPXOR        Y1, Y2, Y15
-	VPAND        Y15, Y14, Y10
-	VPXOR        Y2, Y10, Y10
-	VPADDD       Y10, Y0, Y0
-	VPSRLD       $0x02, Y1, Y10
-	VPSLLD       $0x1e, Y1, Y8
-	VPSRLD       $0x0d, Y1, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x13, Y1, Y9
+	VPXOR        Y8, Y11, Y11
+	VPBROADCASTD 24(R10), Y8
+	VPADDD       Y8, Y1, Y1
+	VPADDD       192(R11), Y1, Y1
+	VPXOR        Y7, Y0, Y10
+	VPAND        Y6, Y10, Y10
+	VPXOR        Y0, Y10, Y10
+	VPADDD       Y10, Y1, Y1
+	VPADDD       Y11, Y1, Y1
+	VPADDD       Y1, Y5, Y5
+	VPSRLD       $0x02, Y2, Y11
+	VPSLLD       $0x1e, Y2, Y8
+	VPSRLD       $0x0d, Y2, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x13, Y2, Y9
 	VPXOR        Y9, Y8, Y8
-	VPSRLD       $0x16, Y1, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x0a, Y1, Y9
+	VPSRLD       $0x16, Y2, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x0a, Y2, Y9
 	VPXOR        Y9, Y8, Y8
-	VPXOR        Y8, Y10, Y10
-	VPADDD       Y10, Y0, Y0
+	VPXOR        Y8, Y11, Y11
+	VPXOR        Y2, Y3, Y14
+	VPAND        Y14, Y15, Y10
+	VPXOR        Y3, Y10, Y10
+	VPADDD       Y11, Y10, Y10
+	VPADDD       Y10, Y1, Y1
 	VMOVDQU      256(R11), Y12
 	VPSRLD       $0x07, Y12, Y11
 	VPSLLD       $0x19, Y12, Y8
@@ -3689,265 +3655,17 @@ expand:
 	VPADDD       224(R11), Y11, Y11
 	VPADDD       512(R11), Y11, Y11
 	VMOVDQU      Y11, 736(R11)
-	ADDQ         $0x20, R10
-	ADDQ         $0x00000100, R11
-	DECQ         R12
-	JNZ          expand
-	MOVQ         $0x00000002, R12
-
-finish:
-	VPBROADCASTD (R10), Y8
-	VPADDD       Y8, Y7, Y7
-	VPADDD       (R11), Y7, Y7
-	VPXOR        Y5, Y6, Y10
-	VPAND        Y4, Y10, Y10
-	VPXOR        Y6, Y10, Y10
-	VPADDD       Y10, Y7, Y7
-	VPSRLD       $0x06, Y4, Y10
-	VPSLLD       $0x1a, Y4, Y8
-	VPSRLD       $0x0b, Y4, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x15, Y4, Y9
+	VPSRLD       $0x06, Y5, Y11
+	VPSLLD       $0x1a, Y5, Y8
+	VPSRLD       $0x0b, Y5, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x15, Y5, Y9
 	VPXOR        Y9, Y8, Y8
-	VPSRLD       $0x19, Y4, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x07, Y4, Y9
+	VPSRLD       $0x19, Y5, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x07, Y5, Y9
 	VPXOR        Y9, Y8, Y8
-	VPXOR        Y8, Y10, Y10
-	VPADDD       Y10, Y7, Y7
-	VPADDD       Y7, Y3, Y3
-	VPXOR        Y0, Y1, Y14
-	VPAND        Y14, Y15, Y10
-	VPXOR        Y1, Y10, Y10
-	VPADDD       Y10, Y7, Y7
-	VPSRLD       $0x02, Y0, Y10
-	VPSLLD       $0x1e, Y0, Y8
-	VPSRLD       $0x0d, Y0, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x13, Y0, Y9
-	VPXOR        Y9, Y8, Y8
-	VPSRLD       $0x16, Y0, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x0a, Y0, Y9
-	VPXOR        Y9, Y8, Y8
-	VPXOR        Y8, Y10, Y10
-	VPADDD       Y10, Y7, Y7
-	VPBROADCASTD 4(R10), Y8
-	VPADDD       Y8, Y6, Y6
-	VPADDD       32(R11), Y6, Y6
-	VPXOR        Y4, Y5, Y10
-	VPAND        Y3, Y10, Y10
-	VPXOR        Y5, Y10, Y10
-	VPADDD       Y10, Y6, Y6
-	VPSRLD       $0x06, Y3, Y10
-	VPSLLD       $0x1a, Y3, Y8
-	VPSRLD       $0x0b, Y3, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x15, Y3, Y9
-	VPXOR        Y9, Y8, Y8
-	VPSRLD       $0x19, Y3, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x07, Y3, Y9
-	VPXOR        Y9, Y8, Y8
-	VPXOR        Y8, Y10, Y10
-	VPADDD       Y10, Y6, Y6
-	VPADDD       Y6, Y2, Y2
-	VPXOR        Y7, Y0, Y15
-	VPAND        Y15, Y14, Y10
-	VPXOR        Y0, Y10, Y10
-	VPADDD       Y10, Y6, Y6
-	VPSRLD       $0x02, Y7, Y10
-	VPSLLD       $0x1e, Y7, Y8
-	VPSRLD       $0x0d, Y7, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x13, Y7, Y9
-	VPXOR        Y9, Y8, Y8
-	VPSRLD       $0x16, Y7, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x0a, Y7, Y9
-	VPXOR        Y9, Y8, Y8
-	VPXOR        Y8, Y10, Y10
-	VPADDD       Y10, Y6, Y6
-	VPBROADCASTD 8(R10), Y8
-	VPADDD       Y8, Y5, Y5
-	VPADDD       64(R11), Y5, Y5
-	VPXOR        Y3, Y4, Y10
-	VPAND        Y2, Y10, Y10
-	VPXOR        Y4, Y10, Y10
-	VPADDD       Y10, Y5, Y5
-	VPSRLD       $0x06, Y2, Y10
-	VPSLLD       $0x1a, Y2, Y8
-	VPSRLD       $0x0b, Y2, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x15, Y2, Y9
-	VPXOR        Y9, Y8, Y8
-	VPSRLD       $0x19, Y2, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x07, Y2, Y9
-	VPXOR        Y9, Y8, Y8
-	VPXOR        Y8, Y10, Y10
-	VPADDD       Y10, Y5, Y5
-	VPADDD       Y5, Y1, Y1
-	VPXOR        Y6, Y7, Y14
-	VPAND        Y14, Y15, Y10
-	VPXOR        Y7, Y10, Y10
-	VPADDD       Y10, Y5, Y5
-	VPSRLD       $0x02, Y6, Y10
-	VPSLLD       $0x1e, Y6, Y8
-	VPSRLD       $0x0d, Y6, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x13, Y6, Y9
-	VPXOR        Y9, Y8, Y8
-	VPSRLD       $0x16, Y6, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x0a, Y6, Y9
-	VPXOR        Y9, Y8, Y8
-	VPXOR        Y8, Y10, Y10
-	VPADDD       Y10, Y5, Y5
-	VPBROADCASTD 12(R10), Y8
-	VPADDD       Y8, Y4, Y4
-	VPADDD       96(R11), Y4, Y4
-	VPXOR        Y2, Y3, Y10
-	VPAND        Y1, Y10, Y10
-	VPXOR        Y3, Y10, Y10
-	VPADDD       Y10, Y4, Y4
-	VPSRLD       $0x06, Y1, Y10
-	VPSLLD       $0x1a, Y1, Y8
-	VPSRLD       $0x0b, Y1, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x15, Y1, Y9
-	VPXOR        Y9, Y8, Y8
-	VPSRLD       $0x19, Y1, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x07, Y1, Y9
-	VPXOR        Y9, Y8, Y8
-	VPXOR        Y8, Y10, Y10
-	VPADDD       Y10, Y4, Y4
-	VPADDD       Y4, Y0, Y0
-	VPXOR        Y5, Y6, Y15
-	VPAND        Y15, Y14, Y10
-	VPXOR        Y6, Y10, Y10
-	VPADDD       Y10, Y4, Y4
-	VPSRLD       $0x02, Y5, Y10
-	VPSLLD       $0x1e, Y5, Y8
-	VPSRLD       $0x0d, Y5, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x13, Y5, Y9
-	VPXOR        Y9, Y8, Y8
-	VPSRLD       $0x16, Y5, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x0a, Y5, Y9
-	VPXOR        Y9, Y8, Y8
-	VPXOR        Y8, Y10, Y10
-	VPADDD       Y10, Y4, Y4
-	VPBROADCASTD 16(R10), Y8
-	VPADDD       Y8, Y3, Y3
-	VPADDD       128(R11), Y3, Y3
-	VPXOR        Y1, Y2, Y10
-	VPAND        Y0, Y10, Y10
-	VPXOR        Y2, Y10, Y10
-	VPADDD       Y10, Y3, Y3
-	VPSRLD       $0x06, Y0, Y10
-	VPSLLD       $0x1a, Y0, Y8
-	VPSRLD       $0x0b, Y0, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x15, Y0, Y9
-	VPXOR        Y9, Y8, Y8
-	VPSRLD       $0x19, Y0, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x07, Y0, Y9
-	VPXOR        Y9, Y8, Y8
-	VPXOR        Y8, Y10, Y10
-	VPADDD       Y10, Y3, Y3
-	VPADDD       Y3, Y7, Y7
-	VPXOR        Y4, Y5, Y14
-	VPAND        Y14, Y15, Y10
-	VPXOR        Y5, Y10, Y10
-	VPADDD       Y10, Y3, Y3
-	VPSRLD       $0x02, Y4, Y10
-	VPSLLD       $0x1e, Y4, Y8
-	VPSRLD       $0x0d, Y4, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x13, Y4, Y9
-	VPXOR        Y9, Y8, Y8
-	VPSRLD       $0x16, Y4, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x0a, Y4, Y9
-	VPXOR        Y9, Y8, Y8
-	VPXOR        Y8, Y10, Y10
-	VPADDD       Y10, Y3, Y3
-	VPBROADCASTD 20(R10), Y8
-	VPADDD       Y8, Y2, Y2
-	VPADDD       160(R11), Y2, Y2
-	VPXOR        Y0, Y1, Y10
-	VPAND        Y7, Y10, Y10
-	VPXOR        Y1, Y10, Y10
-	VPADDD       Y10, Y2, Y2
-	VPSRLD       $0x06, Y7, Y10
-	VPSLLD       $0x1a, Y7, Y8
-	VPSRLD       $0x0b, Y7, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x15, Y7, Y9
-	VPXOR        Y9, Y8, Y8
-	VPSRLD       $0x19, Y7, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x07, Y7, Y9
-	VPXOR        Y9, Y8, Y8
-	VPXOR        Y8, Y10, Y10
-	VPADDD       Y10, Y2, Y2
-	VPADDD       Y2, Y6, Y6
-	VPXOR        Y3, Y4, Y15
-	VPAND        Y15, Y14, Y10
-	VPXOR        Y4, Y10, Y10
-	VPADDD       Y10, Y2, Y2
-	VPSRLD       $0x02, Y3, Y10
-	VPSLLD       $0x1e, Y3, Y8
-	VPSRLD       $0x0d, Y3, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x13, Y3, Y9
-	VPXOR        Y9, Y8, Y8
-	VPSRLD       $0x16, Y3, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x0a, Y3, Y9
-	VPXOR        Y9, Y8, Y8
-	VPXOR        Y8, Y10, Y10
-	VPADDD       Y10, Y2, Y2
-	VPBROADCASTD 24(R10), Y8
-	VPADDD       Y8, Y1, Y1
-	VPADDD       192(R11), Y1, Y1
-	VPXOR        Y7, Y0, Y10
-	VPAND        Y6, Y10, Y10
-	VPXOR        Y0, Y10, Y10
-	VPADDD       Y10, Y1, Y1
-	VPSRLD       $0x06, Y6, Y10
-	VPSLLD       $0x1a, Y6, Y8
-	VPSRLD       $0x0b, Y6, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x15, Y6, Y9
-	VPXOR        Y9, Y8, Y8
-	VPSRLD       $0x19, Y6, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x07, Y6, Y9
-	VPXOR        Y9, Y8, Y8
-	VPXOR        Y8, Y10, Y10
-	VPADDD       Y10, Y1, Y1
-	VPADDD       Y1, Y5, Y5
-	VPXOR        Y2, Y3, Y14
-	VPAND        Y14, Y15, Y10
-	VPXOR        Y3, Y10, Y10
-	VPADDD       Y10, Y1, Y1
-	VPSRLD       $0x02, Y2, Y10
-	VPSLLD       $0x1e, Y2, Y8
-	VPSRLD       $0x0d, Y2, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x13, Y2, Y9
-	VPXOR        Y9, Y8, Y8
-	VPSRLD       $0x16, Y2, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x0a, Y2, Y9
-	VPXOR        Y9, Y8, Y8
-	VPXOR        Y8, Y10, Y10
-	VPADDD       Y10, Y1, Y1
+	VPXOR        Y8, Y11, Y11
 	VPBROADCASTD 28(R10), Y8
 	VPADDD       Y8, Y0, Y0
 	VPADDD       224(R11), Y0, Y0
@@ -3955,34 +3673,318 @@ finish:
 	VPAND        Y5, Y10, Y10
 	VPXOR        Y7, Y10, Y10
 	VPADDD       Y10, Y0, Y0
-	VPSRLD       $0x06, Y5, Y10
-	VPSLLD       $0x1a, Y5, Y8
-	VPSRLD       $0x0b, Y5, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x15, Y5, Y9
-	VPXOR        Y9, Y8, Y8
-	VPSRLD       $0x19, Y5, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x07, Y5, Y9
-	VPXOR        Y9, Y8, Y8
-	VPXOR        Y8, Y10, Y10
-	VPADDD       Y10, Y0, Y0
+	VPADDD       Y11, Y0, Y0
 	VPADDD       Y0, Y4, Y4
-	VPXOR        Y1, Y2, Y15
-	VPAND        Y15, Y14, Y10
-	VPXOR        Y2, Y10, Y10
-	VPADDD       Y10, Y0, Y0
-	VPSRLD       $0x02, Y1, Y10
+	VPSRLD       $0x02, Y1, Y11
 	VPSLLD       $0x1e, Y1, Y8
 	VPSRLD       $0x0d, Y1, Y9
-	VPXOR        Y9, Y10, Y10
+	VPXOR        Y9, Y11, Y11
 	VPSLLD       $0x13, Y1, Y9
 	VPXOR        Y9, Y8, Y8
 	VPSRLD       $0x16, Y1, Y9
-	VPXOR        Y9, Y10, Y10
+	VPXOR        Y9, Y11, Y11
 	VPSLLD       $0x0a, Y1, Y9
 	VPXOR        Y9, Y8, Y8
-	VPXOR        Y8, Y10, Y10
+	VPXOR        Y8, Y11, Y11
+	VPXOR        Y1, Y2, Y15
+	VPAND        Y15, Y14, Y10
+	VPXOR        Y2, Y10, Y10
+	VPADDD       Y11, Y10, Y10
+	VPADDD       Y10, Y0, Y0
+	ADDQ         $0x20, R10
+	ADDQ         $0x00000100, R11
+	DECQ         R12
+	JNZ          expand
+	MOVQ         $0x00000002, R12
+
+finish:
+	VPSRLD       $0x06, Y4, Y11
+	VPSLLD       $0x1a, Y4, Y8
+	VPSRLD       $0x0b, Y4, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x15, Y4, Y9
+	VPXOR        Y9, Y8, Y8
+	VPSRLD       $0x19, Y4, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x07, Y4, Y9
+	VPXOR        Y9, Y8, Y8
+	VPXOR        Y8, Y11, Y11
+	VPBROADCASTD (R10), Y8
+	VPADDD       Y8, Y7, Y7
+	VPADDD       (R11), Y7, Y7
+	VPXOR        Y5, Y6, Y10
+	VPAND        Y4, Y10, Y10
+	VPXOR        Y6, Y10, Y10
+	VPADDD       Y10, Y7, Y7
+	VPADDD       Y11, Y7, Y7
+	VPADDD       Y7, Y3, Y3
+	VPSRLD       $0x02, Y0, Y11
+	VPSLLD       $0x1e, Y0, Y8
+	VPSRLD       $0x0d, Y0, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x13, Y0, Y9
+	VPXOR        Y9, Y8, Y8
+	VPSRLD       $0x16, Y0, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x0a, Y0, Y9
+	VPXOR        Y9, Y8, Y8
+	VPXOR        Y8, Y11, Y11
+	VPXOR        Y0, Y1, Y14
+	VPAND        Y14, Y15, Y10
+	VPXOR        Y1, Y10, Y10
+	VPADDD       Y11, Y10, Y10
+	VPADDD       Y10, Y7, Y7
+	VPSRLD       $0x06, Y3, Y11
+	VPSLLD       $0x1a, Y3, Y8
+	VPSRLD       $0x0b, Y3, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x15, Y3, Y9
+	VPXOR        Y9, Y8, Y8
+	VPSRLD       $0x19, Y3, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x07, Y3, Y9
+	VPXOR        Y9, Y8, Y8
+	VPXOR        Y8, Y11, Y11
+	VPBROADCASTD 4(R10), Y8
+	VPADDD       Y8, Y6, Y6
+	VPADDD       32(R11), Y6, Y6
+	VPXOR        Y4, Y5, Y10
+	VPAND        Y3, Y10, Y10
+	VPXOR        Y5, Y10, Y10
+	VPADDD       Y10, Y6, Y6
+	VPADDD       Y11, Y6, Y6
+	VPADDD       Y6, Y2, Y2
+	VPSRLD       $0x02, Y7, Y11
+	VPSLLD       $0x1e, Y7, Y8
+	VPSRLD       $0x0d, Y7, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x13, Y7, Y9
+	VPXOR        Y9, Y8, Y8
+	VPSRLD       $0x16, Y7, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x0a, Y7, Y9
+	VPXOR        Y9, Y8, Y8
+	VPXOR        Y8, Y11, Y11
+	VPXOR        Y7, Y0, Y15
+	VPAND        Y15, Y14, Y10
+	VPXOR        Y0, Y10, Y10
+	VPADDD       Y11, Y10, Y10
+	VPADDD       Y10, Y6, Y6
+	VPSRLD       $0x06, Y2, Y11
+	VPSLLD       $0x1a, Y2, Y8
+	VPSRLD       $0x0b, Y2, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x15, Y2, Y9
+	VPXOR        Y9, Y8, Y8
+	VPSRLD       $0x19, Y2, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x07, Y2, Y9
+	VPXOR        Y9, Y8, Y8
+	VPXOR        Y8, Y11, Y11
+	VPBROADCASTD 8(R10), Y8
+	VPADDD       Y8, Y5, Y5
+	VPADDD       64(R11), Y5, Y5
+	VPXOR        Y3, Y4, Y10
+	VPAND        Y2, Y10, Y10
+	VPXOR        Y4, Y10, Y10
+	VPADDD       Y10, Y5, Y5
+	VPADDD       Y11, Y5, Y5
+	VPADDD       Y5, Y1, Y1
+	VPSRLD       $0x02, Y6, Y11
+	VPSLLD       $0x1e, Y6, Y8
+	VPSRLD       $0x0d, Y6, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x13, Y6, Y9
+	VPXOR        Y9, Y8, Y8
+	VPSRLD       $0x16, Y6, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x0a, Y6, Y9
+	VPXOR        Y9, Y8, Y8
+	VPXOR        Y8, Y11, Y11
+	VPXOR        Y6, Y7, Y14
+	VPAND        Y14, Y15, Y10
+	VPXOR        Y7, Y10, Y10
+	VPADDD       Y11, Y10, Y10
+	VPADDD       Y10, Y5, Y5
+	VPSRLD       $0x06, Y1, Y11
+	VPSLLD       $0x1a, Y1, Y8
+	VPSRLD       $0x0b, Y1, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x15, Y1, Y9
+	VPXOR        Y9, Y8, Y8
+	VPSRLD       $0x19, Y1, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x07, Y1, Y9
+	VPXOR        Y9, Y8, Y8
+	VPXOR        Y8, Y11, Y11
+	VPBROADCASTD 12(R10), Y8
+	VPADDD       Y8, Y4, Y4
+	VPADDD       96(R11), Y4, Y4
+	VPXOR        Y2, Y3, Y10
+	VPAND        Y1, Y10, Y10
+	VPXOR        Y3, Y10, Y10
+	VPADDD       Y10, Y4, Y4
+	VPADDD       Y11, Y4, Y4
+	VPADDD       Y4, Y0, Y0
+	VPSRLD       $0x02, Y5, Y11
+	VPSLLD       $0x1e, Y5, Y8
+	VPSRLD       $0x0d, Y5, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x13, Y5, Y9
+	VPXOR        Y9, Y8, Y8
+	VPSRLD       $0x16, Y5, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x0a, Y5, Y9
+	VPXOR        Y9, Y8, Y8
+	VPXOR        Y8, Y11, Y11
+	VPXOR        Y5, Y6, Y15
+	VPAND        Y15, Y14, Y10
+	VPXOR        Y6, Y10, Y10
+	VPADDD       Y11, Y10, Y10
+	VPADDD       Y10, Y4, Y4
+	VPSRLD       $0x06, Y0, Y11
+	VPSLLD       $0x1a, Y0, Y8
+	VPSRLD       $0x0b, Y0, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x15, Y0, Y9
+	VPXOR        Y9, Y8, Y8
+	VPSRLD       $0x19, Y0, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x07, Y0, Y9
+	VPXOR        Y9, Y8, Y8
+	VPXOR        Y8, Y11, Y11
+	VPBROADCASTD 16(R10), Y8
+	VPADDD       Y8, Y3, Y3
+	VPADDD       128(R11), Y3, Y3
+	VPXOR        Y1, Y2, Y10
+	VPAND        Y0, Y10, Y10
+	VPXOR        Y2, Y10, Y10
+	VPADDD       Y10, Y3, Y3
+	VPADDD       Y11, Y3, Y3
+	VPADDD       Y3, Y7, Y7
+	VPSRLD       $0x02, Y4, Y11
+	VPSLLD       $0x1e, Y4, Y8
+	VPSRLD       $0x0d, Y4, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x13, Y4, Y9
+	VPXOR        Y9, Y8, Y8
+	VPSRLD       $0x16, Y4, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x0a, Y4, Y9
+	VPXOR        Y9, Y8, Y8
+	VPXOR        Y8, Y11, Y11
+	VPXOR        Y4, Y5, Y14
+	VPAND        Y14, Y15, Y10
+	VPXOR        Y5, Y10, Y10
+	VPADDD       Y11, Y10, Y10
+	VPADDD       Y10, Y3, Y3
+	VPSRLD       $0x06, Y7, Y11
+	VPSLLD       $0x1a, Y7, Y8
+	VPSRLD       $0x0b, Y7, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x15, Y7, Y9
+	VPXOR        Y9, Y8, Y8
+	VPSRLD       $0x19, Y7, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x07, Y7, Y9
+	VPXOR        Y9, Y8, Y8
+	VPXOR        Y8, Y11, Y11
+	VPBROADCASTD 20(R10), Y8
+	VPADDD       Y8, Y2, Y2
+	VPADDD       160(R11), Y2, Y2
+	VPXOR        Y0, Y1, Y10
+	VPAND        Y7, Y10, Y10
+	VPXOR        Y1, Y10, Y10
+	VPADDD       Y10, Y2, Y2
+	VPADDD       Y11, Y2, Y2
+	VPADDD       Y2, Y6, Y6
+	VPSRLD       $0x02, Y3, Y11
+	VPSLLD       $0x1e, Y3, Y8
+	VPSRLD       $0x0d, Y3, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x13, Y3, Y9
+	VPXOR        Y9, Y8, Y8
+	VPSRLD       $0x16, Y3, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x0a, Y3, Y9
+	VPXOR        Y9, Y8, Y8
+	VPXOR        Y8, Y11, Y11
+	VPXOR        Y3, Y4, Y15
+	VPAND        Y15, Y14, Y10
+	VPXOR        Y4, Y10, Y10
+	VPADDD       Y11, Y10, Y10
+	VPADDD       Y10, Y2, Y2
+	VPSRLD       $0x06, Y6, Y11
+	VPSLLD       $0x1a, Y6, Y8
+	VPSRLD       $0x0b, Y6, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x15, Y6, Y9
+	VPXOR        Y9, Y8, Y8
+	VPSRLD       $0x19, Y6, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x07, Y6, Y9
+	VPXOR        Y9, Y8, Y8
+	VPXOR        Y8, Y11, Y11
+	VPBROADCASTD 24(R10), Y8
+	VPADDD       Y8, Y1, Y1
+	VPADDD       192(R11), Y1, Y1
+	VPXOR        Y7, Y0, Y10
+	VPAND        Y6, Y10, Y10
+	VPXOR        Y0, Y10, Y10
+	VPADDD       Y10, Y1, Y1
+	VPADDD       Y11, Y1, Y1
+	VPADDD       Y1, Y5, Y5
+	VPSRLD       $0x02, Y2, Y11
+	VPSLLD       $0x1e, Y2, Y8
+	VPSRLD       $0x0d, Y2, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x13, Y2, Y9
+	VPXOR        Y9, Y8, Y8
+	VPSRLD       $0x16, Y2, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x0a, Y2, Y9
+	VPXOR        Y9, Y8, Y8
+	VPXOR        Y8, Y11, Y11
+	VPXOR        Y2, Y3, Y14
+	VPAND        Y14, Y15, Y10
+	VPXOR        Y3, Y10, Y10
+	VPADDD       Y11, Y10, Y10
+	VPADDD       Y10, Y1, Y1
+	VPSRLD       $0x06, Y5, Y11
+	VPSLLD       $0x1a, Y5, Y8
+	VPSRLD       $0x0b, Y5, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x15, Y5, Y9
+	VPXOR        Y9, Y8, Y8
+	VPSRLD       $0x19, Y5, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x07, Y5, Y9
+	VPXOR        Y9, Y8, Y8
+	VPXOR        Y8, Y11, Y11
+	VPBROADCASTD 28(R10), Y8
+	VPADDD       Y8, Y0, Y0
+	VPADDD       224(R11), Y0, Y0
+	VPXOR        Y6, Y7, Y10
+	VPAND        Y5, Y10, Y10
+	VPXOR        Y7, Y10, Y10
+	VPADDD       Y10, Y0, Y0
+	VPADDD       Y11, Y0, Y0
+	VPADDD       Y0, Y4, Y4
+	VPSRLD       $0x02, Y1, Y11
+	VPSLLD       $0x1e, Y1, Y8
+	VPSRLD       $0x0d, Y1, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x13, Y1, Y9
+	VPXOR        Y9, Y8, Y8
+	VPSRLD       $0x16, Y1, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x0a, Y1, Y9
+	VPXOR        Y9, Y8, Y8
+	VPXOR        Y8, Y11, Y11
+	VPXOR        Y1, Y2, Y15
+	VPAND        Y15, Y14, Y10
+	VPXOR        Y2, Y10, Y10
+	VPADDD       Y11, Y10, Y10
 	VPADDD       Y10, Y0, Y0
 	ADDQ         $0x20, R10
 	ADDQ         $0x00000100, R11
@@ -4021,285 +4023,285 @@ finish:
 	MOVQ    $0x00000008, R11
 
 second:
+	VPSRLD       $0x06, Y4, Y11
+	VPSLLD       $0x1a, Y4, Y8
+	VPSRLD       $0x0b, Y4, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x15, Y4, Y9
+	VPXOR        Y9, Y8, Y8
+	VPSRLD       $0x19, Y4, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x07, Y4, Y9
+	VPXOR        Y9, Y8, Y8
+	VPXOR        Y8, Y11, Y11
 	VPBROADCASTD (R10), Y8
 	VPADDD       Y8, Y7, Y7
 	VPXOR        Y5, Y6, Y10
 	VPAND        Y4, Y10, Y10
 	VPXOR        Y6, Y10, Y10
 	VPADDD       Y10, Y7, Y7
-	VPSRLD       $0x06, Y4, Y10
-	VPSLLD       $0x1a, Y4, Y8
-	VPSRLD       $0x0b, Y4, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x15, Y4, Y9
-	VPXOR        Y9, Y8, Y8
-	VPSRLD       $0x19, Y4, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x07, Y4, Y9
-	VPXOR        Y9, Y8, Y8
-	VPXOR        Y8, Y10, Y10
-	VPADDD       Y10, Y7, Y7
+	VPADDD       Y11, Y7, Y7
 	VPADDD       Y7, Y3, Y3
-	VPXOR        Y0, Y1, Y14
-	VPAND        Y14, Y15, Y10
-	VPXOR        Y1, Y10, Y10
-	VPADDD       Y10, Y7, Y7
-	VPSRLD       $0x02, Y0, Y10
+	VPSRLD       $0x02, Y0, Y11
 	VPSLLD       $0x1e, Y0, Y8
 	VPSRLD       $0x0d, Y0, Y9
-	VPXOR        Y9, Y10, Y10
+	VPXOR        Y9, Y11, Y11
 	VPSLLD       $0x13, Y0, Y9
 	VPXOR        Y9, Y8, Y8
 	VPSRLD       $0x16, Y0, Y9
-	VPXOR        Y9, Y10, Y10
+	VPXOR        Y9, Y11, Y11
 	VPSLLD       $0x0a, Y0, Y9
 	VPXOR        Y9, Y8, Y8
-	VPXOR        Y8, Y10, Y10
+	VPXOR        Y8, Y11, Y11
+	VPXOR        Y0, Y1, Y14
+	VPAND        Y14, Y15, Y10
+	VPXOR        Y1, Y10, Y10
+	VPADDD       Y11, Y10, Y10
 	VPADDD       Y10, Y7, Y7
+	VPSRLD       $0x06, Y3, Y11
+	VPSLLD       $0x1a, Y3, Y8
+	VPSRLD       $0x0b, Y3, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x15, Y3, Y9
+	VPXOR        Y9, Y8, Y8
+	VPSRLD       $0x19, Y3, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x07, Y3, Y9
+	VPXOR        Y9, Y8, Y8
+	VPXOR        Y8, Y11, Y11
 	VPBROADCASTD 4(R10), Y8
 	VPADDD       Y8, Y6, Y6
 	VPXOR        Y4, Y5, Y10
 	VPAND        Y3, Y10, Y10
 	VPXOR        Y5, Y10, Y10
 	VPADDD       Y10, Y6, Y6
-	VPSRLD       $0x06, Y3, Y10
-	VPSLLD       $0x1a, Y3, Y8
-	VPSRLD       $0x0b, Y3, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x15, Y3, Y9
-	VPXOR        Y9, Y8, Y8
-	VPSRLD       $0x19, Y3, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x07, Y3, Y9
-	VPXOR        Y9, Y8, Y8
-	VPXOR        Y8, Y10, Y10
-	VPADDD       Y10, Y6, Y6
+	VPADDD       Y11, Y6, Y6
 	VPADDD       Y6, Y2, Y2
-	VPXOR        Y7, Y0, Y15
-	VPAND        Y15, Y14, Y10
-	VPXOR        Y0, Y10, Y10
-	VPADDD       Y10, Y6, Y6
-	VPSRLD       $0x02, Y7, Y10
+	VPSRLD       $0x02, Y7, Y11
 	VPSLLD       $0x1e, Y7, Y8
 	VPSRLD       $0x0d, Y7, Y9
-	VPXOR        Y9, Y10, Y10
+	VPXOR        Y9, Y11, Y11
 	VPSLLD       $0x13, Y7, Y9
 	VPXOR        Y9, Y8, Y8
 	VPSRLD       $0x16, Y7, Y9
-	VPXOR        Y9, Y10, Y10
+	VPXOR        Y9, Y11, Y11
 	VPSLLD       $0x0a, Y7, Y9
 	VPXOR        Y9, Y8, Y8
-	VPXOR        Y8, Y10, Y10
+	VPXOR        Y8, Y11, Y11
+	VPXOR        Y7, Y0, Y15
+	VPAND        Y15, Y14, Y10
+	VPXOR        Y0, Y10, Y10
+	VPADDD       Y11, Y10, Y10
 	VPADDD       Y10, Y6, Y6
+	VPSRLD       $0x06, Y2, Y11
+	VPSLLD       $0x1a, Y2, Y8
+	VPSRLD       $0x0b, Y2, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x15, Y2, Y9
+	VPXOR        Y9, Y8, Y8
+	VPSRLD       $0x19, Y2, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x07, Y2, Y9
+	VPXOR        Y9, Y8, Y8
+	VPXOR        Y8, Y11, Y11
 	VPBROADCASTD 8(R10), Y8
 	VPADDD       Y8, Y5, Y5
 	VPXOR        Y3, Y4, Y10
 	VPAND        Y2, Y10, Y10
 	VPXOR        Y4, Y10, Y10
 	VPADDD       Y10, Y5, Y5
-	VPSRLD       $0x06, Y2, Y10
-	VPSLLD       $0x1a, Y2, Y8
-	VPSRLD       $0x0b, Y2, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x15, Y2, Y9
-	VPXOR        Y9, Y8, Y8
-	VPSRLD       $0x19, Y2, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x07, Y2, Y9
-	VPXOR        Y9, Y8, Y8
-	VPXOR        Y8, Y10, Y10
-	VPADDD       Y10, Y5, Y5
+	VPADDD       Y11, Y5, Y5
 	VPADDD       Y5, Y1, Y1
-	VPXOR        Y6, Y7, Y14
-	VPAND        Y14, Y15, Y10
-	VPXOR        Y7, Y10, Y10
-	VPADDD       Y10, Y5, Y5
-	VPSRLD       $0x02, Y6, Y10
+	VPSRLD       $0x02, Y6, Y11
 	VPSLLD       $0x1e, Y6, Y8
 	VPSRLD       $0x0d, Y6, Y9
-	VPXOR        Y9, Y10, Y10
+	VPXOR        Y9, Y11, Y11
 	VPSLLD       $0x13, Y6, Y9
 	VPXOR        Y9, Y8, Y8
 	VPSRLD       $0x16, Y6, Y9
-	VPXOR        Y9, Y10, Y10
+	VPXOR        Y9, Y11, Y11
 	VPSLLD       $0x0a, Y6, Y9
 	VPXOR        Y9, Y8, Y8
-	VPXOR        Y8, Y10, Y10
+	VPXOR        Y8, Y11, Y11
+	VPXOR        Y6, Y7, Y14
+	VPAND        Y14, Y15, Y10
+	VPXOR        Y7, Y10, Y10
+	VPADDD       Y11, Y10, Y10
 	VPADDD       Y10, Y5, Y5
+	VPSRLD       $0x06, Y1, Y11
+	VPSLLD       $0x1a, Y1, Y8
+	VPSRLD       $0x0b, Y1, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x15, Y1, Y9
+	VPXOR        Y9, Y8, Y8
+	VPSRLD       $0x19, Y1, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x07, Y1, Y9
+	VPXOR        Y9, Y8, Y8
+	VPXOR        Y8, Y11, Y11
 	VPBROADCASTD 12(R10), Y8
 	VPADDD       Y8, Y4, Y4
 	VPXOR        Y2, Y3, Y10
 	VPAND        Y1, Y10, Y10
 	VPXOR        Y3, Y10, Y10
 	VPADDD       Y10, Y4, Y4
-	VPSRLD       $0x06, Y1, Y10
-	VPSLLD       $0x1a, Y1, Y8
-	VPSRLD       $0x0b, Y1, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x15, Y1, Y9
-	VPXOR        Y9, Y8, Y8
-	VPSRLD       $0x19, Y1, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x07, Y1, Y9
-	VPXOR        Y9, Y8, Y8
-	VPXOR        Y8, Y10, Y10
-	VPADDD       Y10, Y4, Y4
+	VPADDD       Y11, Y4, Y4
 	VPADDD       Y4, Y0, Y0
-	VPXOR        Y5, Y6, Y15
-	VPAND        Y15, Y14, Y10
-	VPXOR        Y6, Y10, Y10
-	VPADDD       Y10, Y4, Y4
-	VPSRLD       $0x02, Y5, Y10
+	VPSRLD       $0x02, Y5, Y11
 	VPSLLD       $0x1e, Y5, Y8
 	VPSRLD       $0x0d, Y5, Y9
-	VPXOR        Y9, Y10, Y10
+	VPXOR        Y9, Y11, Y11
 	VPSLLD       $0x13, Y5, Y9
 	VPXOR        Y9, Y8, Y8
 	VPSRLD       $0x16, Y5, Y9
-	VPXOR        Y9, Y10, Y10
+	VPXOR        Y9, Y11, Y11
 	VPSLLD       $0x0a, Y5, Y9
 	VPXOR        Y9, Y8, Y8
-	VPXOR        Y8, Y10, Y10
+	VPXOR        Y8, Y11, Y11
+	VPXOR        Y5, Y6, Y15
+	VPAND        Y15, Y14, Y10
+	VPXOR        Y6, Y10, Y10
+	VPADDD       Y11, Y10, Y10
 	VPADDD       Y10, Y4, Y4
+	VPSRLD       $0x06, Y0, Y11
+	VPSLLD       $0x1a, Y0, Y8
+	VPSRLD       $0x0b, Y0, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x15, Y0, Y9
+	VPXOR        Y9, Y8, Y8
+	VPSRLD       $0x19, Y0, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x07, Y0, Y9
+	VPXOR        Y9, Y8, Y8
+	VPXOR        Y8, Y11, Y11
 	VPBROADCASTD 16(R10), Y8
 	VPADDD       Y8, Y3, Y3
 	VPXOR        Y1, Y2, Y10
 	VPAND        Y0, Y10, Y10
 	VPXOR        Y2, Y10, Y10
 	VPADDD       Y10, Y3, Y3
-	VPSRLD       $0x06, Y0, Y10
-	VPSLLD       $0x1a, Y0, Y8
-	VPSRLD       $0x0b, Y0, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x15, Y0, Y9
-	VPXOR        Y9, Y8, Y8
-	VPSRLD       $0x19, Y0, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x07, Y0, Y9
-	VPXOR        Y9, Y8, Y8
-	VPXOR        Y8, Y10, Y10
-	VPADDD       Y10, Y3, Y3
+	VPADDD       Y11, Y3, Y3
 	VPADDD       Y3, Y7, Y7
-	VPXOR        Y4, Y5, Y14
-	VPAND        Y14, Y15, Y10
-	VPXOR        Y5, Y10, Y10
-	VPADDD       Y10, Y3, Y3
-	VPSRLD       $0x02, Y4, Y10
+	VPSRLD       $0x02, Y4, Y11
 	VPSLLD       $0x1e, Y4, Y8
 	VPSRLD       $0x0d, Y4, Y9
-	VPXOR        Y9, Y10, Y10
+	VPXOR        Y9, Y11, Y11
 	VPSLLD       $0x13, Y4, Y9
 	VPXOR        Y9, Y8, Y8
 	VPSRLD       $0x16, Y4, Y9
-	VPXOR        Y9, Y10, Y10
+	VPXOR        Y9, Y11, Y11
 	VPSLLD       $0x0a, Y4, Y9
 	VPXOR        Y9, Y8, Y8
-	VPXOR        Y8, Y10, Y10
+	VPXOR        Y8, Y11, Y11
+	VPXOR        Y4, Y5, Y14
+	VPAND        Y14, Y15, Y10
+	VPXOR        Y5, Y10, Y10
+	VPADDD       Y11, Y10, Y10
 	VPADDD       Y10, Y3, Y3
+	VPSRLD       $0x06, Y7, Y11
+	VPSLLD       $0x1a, Y7, Y8
+	VPSRLD       $0x0b, Y7, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x15, Y7, Y9
+	VPXOR        Y9, Y8, Y8
+	VPSRLD       $0x19, Y7, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x07, Y7, Y9
+	VPXOR        Y9, Y8, Y8
+	VPXOR        Y8, Y11, Y11
 	VPBROADCASTD 20(R10), Y8
 	VPADDD       Y8, Y2, Y2
 	VPXOR        Y0, Y1, Y10
 	VPAND        Y7, Y10, Y10
 	VPXOR        Y1, Y10, Y10
 	VPADDD       Y10, Y2, Y2
-	VPSRLD       $0x06, Y7, Y10
-	VPSLLD       $0x1a, Y7, Y8
-	VPSRLD       $0x0b, Y7, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x15, Y7, Y9
-	VPXOR        Y9, Y8, Y8
-	VPSRLD       $0x19, Y7, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x07, Y7, Y9
-	VPXOR        Y9, Y8, Y8
-	VPXOR        Y8, Y10, Y10
-	VPADDD       Y10, Y2, Y2
+	VPADDD       Y11, Y2, Y2
 	VPADDD       Y2, Y6, Y6
-	VPXOR        Y3, Y4, Y15
-	VPAND        Y15, Y14, Y10
-	VPXOR        Y4, Y10, Y10
-	VPADDD       Y10, Y2, Y2
-	VPSRLD       $0x02, Y3, Y10
+	VPSRLD       $0x02, Y3, Y11
 	VPSLLD       $0x1e, Y3, Y8
 	VPSRLD       $0x0d, Y3, Y9
-	VPXOR        Y9, Y10, Y10
+	VPXOR        Y9, Y11, Y11
 	VPSLLD       $0x13, Y3, Y9
 	VPXOR        Y9, Y8, Y8
 	VPSRLD       $0x16, Y3, Y9
-	VPXOR        Y9, Y10, Y10
+	VPXOR        Y9, Y11, Y11
 	VPSLLD       $0x0a, Y3, Y9
 	VPXOR        Y9, Y8, Y8
-	VPXOR        Y8, Y10, Y10
+	VPXOR        Y8, Y11, Y11
+	VPXOR        Y3, Y4, Y15
+	VPAND        Y15, Y14, Y10
+	VPXOR        Y4, Y10, Y10
+	VPADDD       Y11, Y10, Y10
 	VPADDD       Y10, Y2, Y2
+	VPSRLD       $0x06, Y6, Y11
+	VPSLLD       $0x1a, Y6, Y8
+	VPSRLD       $0x0b, Y6, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x15, Y6, Y9
+	VPXOR        Y9, Y8, Y8
+	VPSRLD       $0x19, Y6, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x07, Y6, Y9
+	VPXOR        Y9, Y8, Y8
+	VPXOR        Y8, Y11, Y11
 	VPBROADCASTD 24(R10), Y8
 	VPADDD       Y8, Y1, Y1
 	VPXOR        Y7, Y0, Y10
 	VPAND        Y6, Y10, Y10
 	VPXOR        Y0, Y10, Y10
 	VPADDD       Y10, Y1, Y1
-	VPSRLD       $0x06, Y6, Y10
-	VPSLLD       $0x1a, Y6, Y8
-	VPSRLD       $0x0b, Y6, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x15, Y6, Y9
-	VPXOR        Y9, Y8, Y8
-	VPSRLD       $0x19, Y6, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x07, Y6, Y9
-	VPXOR        Y9, Y8, Y8
-	VPXOR        Y8, Y10, Y10
-	VPADDD       Y10, Y1, Y1
+	VPADDD       Y11, Y1, Y1
 	VPADDD       Y1, Y5, Y5
-	VPXOR        Y2, Y3, Y14
-	VPAND        Y14, Y15, Y10
-	VPXOR        Y3, Y10, Y10
-	VPADDD       Y10, Y1, Y1
-	VPSRLD       $0x02, Y2, Y10
+	VPSRLD       $0x02, Y2, Y11
 	VPSLLD       $0x1e, Y2, Y8
 	VPSRLD       $0x0d, Y2, Y9
-	VPXOR        Y9, Y10, Y10
+	VPXOR        Y9, Y11, Y11
 	VPSLLD       $0x13, Y2, Y9
 	VPXOR        Y9, Y8, Y8
 	VPSRLD       $0x16, Y2, Y9
-	VPXOR        Y9, Y10, Y10
+	VPXOR        Y9, Y11, Y11
 	VPSLLD       $0x0a, Y2, Y9
 	VPXOR        Y9, Y8, Y8
-	VPXOR        Y8, Y10, Y10
+	VPXOR        Y8, Y11, Y11
+	VPXOR        Y2, Y3, Y14
+	VPAND        Y14, Y15, Y10
+	VPXOR        Y3, Y10, Y10
+	VPADDD       Y11, Y10, Y10
 	VPADDD       Y10, Y1, Y1
+	VPSRLD       $0x06, Y5, Y11
+	VPSLLD       $0x1a, Y5, Y8
+	VPSRLD       $0x0b, Y5, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x15, Y5, Y9
+	VPXOR        Y9, Y8, Y8
+	VPSRLD       $0x19, Y5, Y9
+	VPXOR        Y9, Y11, Y11
+	VPSLLD       $0x07, Y5, Y9
+	VPXOR        Y9, Y8, Y8
+	VPXOR        Y8, Y11, Y11
 	VPBROADCASTD 28(R10), Y8
 	VPADDD       Y8, Y0, Y0
 	VPXOR        Y6, Y7, Y10
 	VPAND        Y5, Y10, Y10
 	VPXOR        Y7, Y10, Y10
 	VPADDD       Y10, Y0, Y0
-	VPSRLD       $0x06, Y5, Y10
-	VPSLLD       $0x1a, Y5, Y8
-	VPSRLD       $0x0b, Y5, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x15, Y5, Y9
-	VPXOR        Y9, Y8, Y8
-	VPSRLD       $0x19, Y5, Y9
-	VPXOR        Y9, Y10, Y10
-	VPSLLD       $0x07, Y5, Y9
-	VPXOR        Y9, Y8, Y8
-	VPXOR        Y8, Y10, Y10
-	VPADDD       Y10, Y0, Y0
+	VPADDD       Y11, Y0, Y0
 	VPADDD       Y0, Y4, Y4
-	VPXOR        Y1, Y2, Y15
-	VPAND        Y15, Y14, Y10
-	VPXOR        Y2, Y10, Y10
-	VPADDD       Y10, Y0, Y0
-	VPSRLD       $0x02, Y1, Y10
+	VPSRLD       $0x02, Y1, Y11
 	VPSLLD       $0x1e, Y1, Y8
 	VPSRLD       $0x0d, Y1, Y9
-	VPXOR        Y9, Y10, Y10
+	VPXOR        Y9, Y11, Y11
 	VPSLLD       $0x13, Y1, Y9
 	VPXOR        Y9, Y8, Y8
 	VPSRLD       $0x16, Y1, Y9
-	VPXOR        Y9, Y10, Y10
+	VPXOR        Y9, Y11, Y11
 	VPSLLD       $0x0a, Y1, Y9
 	VPXOR        Y9, Y8, Y8
-	VPXOR        Y8, Y10, Y10
+	VPXOR        Y8, Y11, Y11
+	VPXOR        Y1, Y2, Y15
+	VPAND        Y15, Y14, Y10
+	VPXOR        Y2, Y10, Y10
+	VPADDD       Y11, Y10, Y10
 	VPADDD       Y10, Y0, Y0
 	ADDQ         $0x20, R10
 	DECQ         R11

@@ -106,6 +106,8 @@ func sum(usable []kernel, dst [][32]byte, src [][64]byte, n int) {
 	case len(src) == 0:
 	case len(src) == 1 && slices.Contains(usable, sha):
 		sumOneSHA(&dst[0], &src[0], 1, &paddings[n], n == 64)
+	case len(src) == 1:
+		sumPortable(dst, src, n)
 	case len(src) < k.leastPartGroup(usable[1]):
 		sum(usable[1:], dst, src, n)
 	default:
@@ -118,7 +120,7 @@ func sum(usable []kernel, dst [][32]byte, src [][64]byte, n int) {
 func (k kernel) leastPartGroup(next kernel) int {
 	switch {
 	case next == sha:
-		return 14
+		return 15
 	case k == avx512:
 		return avx2.width() + 1
 	default:

@@ -183,7 +183,7 @@ func BenchmarkScan(b *testing.B) {
 // BenchmarkSum times a message, by its length and the size of its batch.
 func BenchmarkSum(b *testing.B) {
 	for _, n := range []int{64, MaxShort} {
-		for _, count := range []int{1, 2, 4, 8, 13, 14, 1024} {
+		for _, count := range []int{1, 2, 4, 8, 14, 15, 1024} {
 			dst, src := make([][32]byte, count), randomMessages(count)
 			for i, k := range kernels {
 				b.Run(fmt.Sprintf("bytes=%d/batch=%d/%v", n, count, k), func(b *testing.B) {

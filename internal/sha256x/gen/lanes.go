@@ -42,20 +42,20 @@ func (h *hasher) slot(base operand.Mem, i int) vec {
 // round adds the constant k and, unless it is nil, the schedule word w. It renames
 // the state instead of moving it, so the names come round after 8 calls.
 func (h *hasher) round(k operand.Mem, w vec) {
-	s, t := h.state, h.register(temp0)
+	s, t, u := h.state, h.register(temp0), h.register(temp1)
 	a, b, c, d, e, f, g, sum := s[0], s[1], s[2], s[3], s[4], s[5], s[6], s[7]
+	h.sigma(bigSigma1, e, u)
 	h.addWord(k, sum, sum)
 	if w != nil {
 		add(w, sum, sum)
 	}
 	h.choose(e, f, g, t)
 	add(t, sum, sum)
-	h.sigma(bigSigma1, e, t)
-	add(t, sum, sum)
+	add(u, sum, sum)
 	add(sum, d, d)
+	h.sigma(bigSigma0, a, u)
 	h.majority(a, b, c, t)
-	add(t, sum, sum)
-	h.sigma(bigSigma0, a, t)
+	add(u, t, t)
 	add(t, sum, sum)
 	h.state = [8]vec{sum, a, b, c, d, e, f, g}
 }
@@ -133,28 +133,36 @@ func scanLanes(name string, v isa) {
 // scanRounds emits rounds 10 to 63. fixed has the whole of each schedule word that
 // does not depend on the nonce, with k added, and the constant terms of the others.
 func (h *hasher) scanRounds(fixed, k words, nonces vec) {
+	// The schedule runs ahead, so that no round waits for its word.
+	const lead = 6
 	var varying [64]vec
 	varying[nonceWord] = nonces
 	h.startRounds(h.state[1], h.state[2])
 	for t := nonceWord + 1; t < 64; t++ {
+		if t+lead < 64 {
+			varying[t+lead] = h.scanWord(t+lead, fixed, &varying)
+		}
 		asm.Commentf("Round %d.", t)
-		var w vec
-		if t >= 16 {
-			w = h.expand(t, func(t int) vec { return varying[t] })
-		}
-		if w == nil {
+		if varying[t] == nil {
 			h.round(fixed.at(t), nil)
-			continue
+		} else {
+			h.round(k.at(t), varying[t])
 		}
-		if varying[t-2] == nil || varying[t-7] == nil || varying[t-15] == nil || varying[t-16] == nil {
-			h.addWord(fixed.at(t), w, w)
-		}
-		if t+2 < 64 {
-			varying[t] = h.slot(h.stack, t%16)
-			h.move(w, varying[t])
-		}
-		h.round(k.at(t), w)
 	}
+}
+
+// scanWord emits schedule word t and returns its slot, or nil if it does not vary.
+func (h *hasher) scanWord(t int, fixed words, varying *[64]vec) vec {
+	w := h.expand(t, func(t int) vec { return varying[t] })
+	if w == nil {
+		return nil
+	}
+	if varying[t-2] == nil || varying[t-7] == nil || varying[t-15] == nil || varying[t-16] == nil {
+		h.addWord(fixed.at(t), w, w)
+	}
+	slot := h.slot(h.stack, t%16)
+	h.move(w, slot)
+	return slot
 }
 
 // sumLanes emits a sum function.
@@ -196,8 +204,8 @@ func (h *hasher) firstBlock() {
 	word := func(t int) vec { return h.slot(schedule, t) }
 	h.startRounds(h.state[1], h.state[2])
 	h.roundLoop("expand", 48, k, schedule.Base, func(t int) {
-		h.round(k.at(t), word(t))
 		h.move(h.expand(t+16, word), word(t+16))
+		h.round(k.at(t), word(t))
 	})
 	h.roundLoop("finish", 16, k, schedule.Base, func(t int) { h.round(k.at(t), word(t)) })
 }
