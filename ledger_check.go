@@ -37,23 +37,31 @@ type signatureClaim struct {
 // matches [ErrTransaction] and names the index of the first malformed transaction,
 // or else of the first wrongly signed one. It is safe for concurrent use.
 func (l *Ledger) Check(txs [][]byte) error {
+	claims, err := signatureClaims(l.network, txs)
+	if err != nil {
+		return err
+	}
+	if c := firstForgery(claims); c != nil {
+		return fmt.Errorf("%w %d: the signature of %v is missing, false or for another network", ErrTransaction, c.tx, *c.signer)
+	}
+	return nil
+}
+
+func signatureClaims(network Hash, txs [][]byte) ([]signatureClaim, error) {
 	var parsed parsedTx
 	claims := make([]signatureClaim, 0, min(len(txs), maxSignatureBatch))
 	for i, tx := range txs {
 		if err := parsed.parse(tx); err != nil {
-			return fmt.Errorf("%w %d: %w", ErrTransaction, i, err)
+			return nil, fmt.Errorf("%w %d: %w", ErrTransaction, i, err)
 		}
-		digest := signedDigest(l.network, parsed.body)
+		digest := signedDigest(network, parsed.body)
 		for j := range parsed.entries {
 			if e := &parsed.entries[j]; e.signs() {
 				claims = append(claims, signatureClaim{i, e.address, e.signature, digest})
 			}
 		}
 	}
-	if c := firstForgery(claims); c != nil {
-		return fmt.Errorf("%w %d: the signature of %v is missing, false or for another network", ErrTransaction, c.tx, *c.signer)
-	}
-	return nil
+	return claims, nil
 }
 
 // firstForgery returns the first claim that is false, or nil.
