@@ -21,7 +21,7 @@ const MaxShort = 55
 
 // A kernel is a way to hash. Kernels are told apart by a switch, since a call through
 // a function value would move the caller's buffers to the heap.
-type kernel uint8
+type kernel int
 
 const (
 	portable kernel = iota

@@ -34,7 +34,7 @@ func kernelLists() [][]kernel {
 func randomMessages(count int) [][64]byte {
 	random, src := rand.NewChaCha8([32]byte{}), make([][64]byte, count)
 	for i := range src {
-		random.Read(src[i][:])
+		_, _ = random.Read(src[i][:]) // It never fails.
 	}
 	return src
 }

@@ -27,6 +27,8 @@ var roundConstants = [64]uint32{
 }
 
 // counting has each lane's number, and at a kernel's width its step.
+//
+//nolint:unused // Only the assembly reads it.
 var counting = func() (c [maxWidth + 1]uint32) {
 	for i := range c {
 		c[i] = uint32(i)
@@ -35,6 +37,8 @@ var counting = func() (c [maxWidth + 1]uint32) {
 }()
 
 // byteSwap is the shuffle that reverses the bytes of each word.
+//
+//nolint:unused // Only the assembly reads it.
 var byteSwap = func() (order [64]byte) {
 	for i := range order {
 		order[i] = byte(i%16 ^ 3)
@@ -43,6 +47,8 @@ var byteSwap = func() (order [64]byte) {
 }()
 
 // secondBlock is the schedule of a 64-byte message's padding, plus roundConstants.
+//
+//nolint:unused // Only the assembly reads it.
 var secondBlock = func() [64]uint32 {
 	w := [64]uint32{0: 1 << 31, 15: 8 * 64}
 	for t := 16; t < 64; t++ {
@@ -77,7 +83,7 @@ const (
 	nonceWord = 9
 	// varyingWords has a bit for each word of the schedule that depends on it.
 	varyingWords uint64 = 1<<nonceWord | 1<<16 | 1<<18 | 1<<20 | (1<<64 - 1<<22)
-	// lastFixedWord is the last with a term that does not: word 21.
+	// lastFixedWord is the last with a term that does not, which is word 21.
 	lastFixedWord = 21 + 16
 )
 
