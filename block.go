@@ -8,6 +8,7 @@ import (
 
 	"github.com/holiman/uint256"
 
+	"github.com/mazzaroth-go/mazzaroth/internal/sha256x"
 	"github.com/mazzaroth-go/mazzaroth/internal/wire"
 )
 
@@ -326,20 +327,18 @@ func txIDs(txs [][]byte) []Hash {
 }
 
 func merkleRoot(ids []Hash) Hash {
-	level := slices.Clone(ids)
+	level, pairs := make([][32]byte, len(ids)), make([][64]byte, len(ids)/2)
+	for i := range ids {
+		level[i] = ids[i]
+	}
 	for len(level) > 1 {
-		next := level[:0]
-		for pair := range slices.Chunk(level, 2) {
-			node := pair[0] // An odd node moves up as it is.
-			if len(pair) == 2 {
-				var joined [64]byte
-				copy(joined[:], pair[0][:])
-				copy(joined[32:], pair[1][:])
-				node = HashOf(joined[:])
-			}
-			next = append(next, node)
+		n := len(level) / 2
+		for i := range n {
+			copy(pairs[i][:32], level[2*i][:])
+			copy(pairs[i][32:], level[2*i+1][:])
 		}
-		level = next
+		sha256x.Sum64(level[:n], pairs[:n])
+		level = append(level[:n], level[2*n:]...) // An odd node moves up as it is.
 	}
 	var top [4 + 32]byte
 	binary.BigEndian.PutUint32(top[:], uint32(len(ids)))
