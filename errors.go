@@ -63,6 +63,7 @@ var (
 	// ErrPruned means that the answer needs history that this node does not keep.
 	ErrPruned = errors.New("history is pruned")
 	// ErrFinality means that a heavier branch forks below the final block.
+	// See [Update.Conflicts].
 	ErrFinality = errors.New("heavier branch forks below the final block")
 	// ErrCorrupt means that a stored record or a snapshot is damaged.
 	ErrCorrupt = errors.New("damaged data")

@@ -1,0 +1,253 @@
+package mazzaroth
+
+import (
+	"errors"
+	"fmt"
+	"math"
+	"slices"
+)
+
+// A Kit builds blocks by name, for tests. The first block is named "genesis".
+//
+//	kit := mazzaroth.NewKit(mazzaroth.Config{})
+//	kit.Add("A", "genesis")
+//	kit.Add("B", "genesis")
+//	kit.Build(mazzaroth.BlockSpec{Name: "C", Parents: []string{"A", "B"}, Transactions: txs})
+//	engine, err := mazzaroth.New(kit.Config())
+//	update, err := engine.Import(kit.Blocks())
+//
+// The same calls always give the same blocks. So that a DAG reads as a list, a
+// mistake is kept for [Kit.Err], and from then on the kit builds nothing and returns
+// nil for each block. A Kit is not safe for concurrent use. The caller owns every
+// block that it returns.
+type Kit struct {
+	given  Config // what engines get
+	config Config // that, with all defaults
+	cursor cursor
+	named  map[string]*entry
+	names  map[Hash]string
+	err    error
+}
+
+// A BlockSpec describes a block to a [Kit].
+type BlockSpec struct {
+	// Name is 1 to 255 bytes, and new. It goes in [Header.Extra].
+	Name string
+	// Parents are names, in any order.
+	Parents      []string
+	Transactions [][]byte
+	Miner        Address
+
+	// Break, if set, is the one rule that the block breaks: [ErrEncoding],
+	// [ErrTooLarge], [ErrNetwork], [ErrWork], [ErrTarget], [ErrParents],
+	// [ErrPlacement], [ErrMergeSet], [ErrMergeDepth], [ErrBody], [ErrTransaction] or
+	// [ErrStateRoot]. Only a block with a wrong state root can be built on.
+	//
+	// Where the parents do not already break a merge limit, the kit first adds the
+	// valid branches that it takes, named like "X/main/1" and "X/side/1".
+	Break error
+}
+
+// NewKit returns a kit for the network of config. Where config leaves them open, the
+// target is the easiest that can be missed and is fixed, so that mining takes no time.
+func NewKit(config Config) *Kit {
+	config.Params = config.Params.clone()
+	if p := &config.Params; p.EasiestTarget == (Target{}) {
+		p.EasiestTarget = TargetFor(2)
+	}
+	if config.Params.Difficulty == "" && config.Difficulty == nil {
+		config.Params.Difficulty = DifficultyFixed
+	}
+	k := &Kit{given: config, named: make(map[string]*entry), names: make(map[Hash]string)}
+	k.err = k.start()
+	return k
+}
+
+func (k *Kit) start() (err error) {
+	if k.config, err = k.given.withDefaults(); err != nil {
+		return err
+	}
+	machine, header, err := k.config.genesis()
+	if err != nil {
+		return err
+	}
+	genesis := &entry{hash: header.Hash(), header: *header, body: newBody(nil), onChain: true}
+	k.cursor = cursor{machine: machine, index: newBlockIndex(&k.config, header.Network), base: genesis}
+	k.named["genesis"], k.names[genesis.hash] = genesis, "genesis"
+	return k.cursor.index.add(genesis)
+}
+
+// Err returns the kit's first mistake, or nil: a bad config, a name that is taken
+// ([ErrDuplicate]) or unknown ([ErrUnknownBlock]), or a rule that a block would break
+// without being asked to.
+func (k *Kit) Err() error { return k.err }
+
+// Config returns the configuration for engines that accept the kit's blocks.
+func (k *Kit) Config() Config {
+	config := k.given
+	config.Params = config.Params.clone()
+	return config
+}
+
+// Network returns the ID that transactions are signed for.
+func (k *Kit) Network() Hash {
+	if genesis := k.cursor.base; genesis != nil {
+		return genesis.header.Network
+	}
+	return Hash{}
+}
+
+// Add builds a valid, empty block on the named parents.
+func (k *Kit) Add(name string, parents ...string) *Block {
+	return k.Build(BlockSpec{Name: name, Parents: parents})
+}
+
+// Build builds and mines the block that spec describes.
+func (k *Kit) Build(spec BlockSpec) *Block {
+	if k.err != nil {
+		return nil
+	}
+	n, err := k.build(spec)
+	if err != nil {
+		k.err = fmt.Errorf("building block %q: %w", spec.Name, err)
+		return nil
+	}
+	return n.block()
+}
+
+// Block returns the block with the given name. An unknown name is a mistake.
+func (k *Kit) Block(name string) *Block {
+	if n := k.find(name); n != nil {
+		return n.block()
+	}
+	return nil
+}
+
+// Hash returns the hash of the block with the given name. An unknown name is a mistake.
+func (k *Kit) Hash(name string) Hash {
+	if n := k.find(name); n != nil {
+		return n.hash
+	}
+	return Hash{}
+}
+
+// Name returns a block's name, or its hash as text if the kit did not build it.
+func (k *Kit) Name(block Hash) string {
+	if name, ok := k.names[block]; ok {
+		return name
+	}
+	return block.String()
+}
+
+// Blocks returns the blocks that an engine would add, in the order that they were
+// built: all but genesis and those that break a rule other than the state root's.
+// After a mistake it returns one nil block, so that no import of it looks sound.
+func (k *Kit) Blocks() []*Block {
+	if k.err != nil {
+		return []*Block{nil}
+	}
+	var blocks []*Block
+	for _, n := range k.cursor.index.list[1:] {
+		blocks = append(blocks, n.block())
+	}
+	return blocks
+}
+
+func (n *entry) block() *Block {
+	return &Block{Header: n.header.clone(), Transactions: cloneTransactions(n.body.txs)}
+}
+
+func (k *Kit) find(name string) *entry {
+	n := k.named[name]
+	if n == nil && k.err == nil {
+		k.err = fmt.Errorf("%w %q", ErrUnknownBlock, name)
+	}
+	return n
+}
+
+func (k *Kit) build(spec BlockSpec) (*entry, error) {
+	if spec.Name == "" || len(spec.Name) > maxShortField {
+		return nil, fmt.Errorf("%w: a name has 1 to %d bytes", ErrConfig, maxShortField)
+	}
+	if k.named[spec.Name] != nil {
+		return nil, fmt.Errorf("the name is %w", ErrDuplicate)
+	}
+	parents, err := k.parents(spec.Parents)
+	if err != nil {
+		return nil, err
+	}
+	if parents, err = k.breakMerge(spec, parents); err != nil {
+		return nil, err
+	}
+	block, err := k.assemble(spec, parents)
+	if err != nil {
+		return nil, err
+	}
+	if err := k.breakBlock(block, spec.Break, parents); err != nil {
+		return nil, err
+	}
+	job := block.Header.Job()
+	if block.Header.Nonce, _ = job.Scan(0, math.MaxUint64); errors.Is(spec.Break, ErrWork) {
+		if block.Header.Nonce, err = failingNonce(job); err != nil {
+			return nil, err
+		}
+	}
+
+	n := &entry{hash: block.Hash(), header: block.Header, body: newBody(block.Transactions)}
+	sound := spec.Break == nil || errors.Is(spec.Break, ErrStateRoot)
+	if sound {
+		if err := checkAlone(&k.config.Params, k.Network(), block, n.hash); err != nil {
+			return nil, err
+		}
+		if err := k.cursor.index.add(n); err != nil {
+			return nil, err
+		}
+	}
+	k.named[spec.Name], k.names[n.hash] = n, spec.Name
+	return n, nil
+}
+
+func (k *Kit) parents(names []string) ([]*entry, error) {
+	var parents []*entry
+	for _, name := range names {
+		switch n := k.named[name]; {
+		case n == nil:
+			return nil, fmt.Errorf("%w %q", ErrUnknownBlock, name)
+		case k.cursor.index.entries[n.hash] != n || slices.Contains(parents, n):
+			return nil, fmt.Errorf("%w: %q is invalid or repeated", ErrParents, name)
+		default:
+			parents = append(parents, n)
+		}
+	}
+	if len(parents) == 0 {
+		return nil, fmt.Errorf("%w: none are given", ErrParents)
+	}
+	sortParents(parents)
+	return parents, nil
+}
+
+// assemble makes a block that is valid, unless its parents or transactions break
+// the rule that it is to break.
+func (k *Kit) assemble(spec BlockSpec, parents []*entry) (*Block, error) {
+	header, merged, err := k.cursor.index.checkedDraft(parents)
+	if spec.Break != nil && errors.Is(err, spec.Break) {
+		header, merged, err = k.cursor.index.draft(parents)
+	}
+	if err != nil {
+		return nil, err
+	}
+	header.Miner, header.Extra = spec.Miner, []byte(spec.Name)
+	txs := spec.Transactions
+	if err := checkTransactions(k.cursor.machine, txs); err != nil {
+		if !errors.Is(spec.Break, ErrTransaction) {
+			return nil, err
+		}
+		header.TxRoot = TxRoot(txs) // and no state root, since they cannot be executed
+		return &Block{Header: *header, Transactions: cloneTransactions(txs)}, nil
+	}
+	// The cursor stays where it ends, since the next block is likely to be near.
+	if _, err := k.cursor.moveTo(parents[0], false, nil); err != nil {
+		return nil, err
+	}
+	return k.cursor.complete(header, merged, func([]execution) [][]byte { return txs })
+}

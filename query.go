@@ -1,0 +1,246 @@
+package mazzaroth
+
+import (
+	"fmt"
+	"iter"
+	"maps"
+	"slices"
+)
+
+// read runs a query against what is committed, if the engine is open.
+func (e *Engine) read(query func() error) error {
+	e.view.RLock()
+	defer e.view.RUnlock()
+	if e.closed != nil {
+		return e.closed
+	}
+	return query()
+}
+
+func (n *entry) cloneHeader() *Header {
+	header := n.header.clone()
+	return &header
+}
+
+func (e *Engine) currentPoints() chainPoints {
+	e.view.RLock()
+	defer e.view.RUnlock()
+	return e.points
+}
+
+// Params returns the network's parameters, with the defaults filled in.
+func (e *Engine) Params() Params { return e.config.Params.clone() }
+
+// Network returns the [Params.ID] that blocks carry and transactions are signed for.
+func (e *Engine) Network() Hash { return e.genesis.header.Network }
+
+// Genesis returns the header of the first block.
+func (e *Engine) Genesis() *Header { return e.genesis.cloneHeader() }
+
+// Best returns the header of the best block: the one of highest rank that has the
+// final block, and no block with a wrong state root, in its link.
+func (e *Engine) Best() *Header { return e.currentPoints().best.cloneHeader() }
+
+// Confirmed returns the header of the last head-chain block that is very unlikely
+// to move. All before it in the order is confirmed too.
+func (e *Engine) Confirmed() *Header { return e.currentPoints().confirmed.cloneHeader() }
+
+// Final returns the header of the last head-chain block that this node will never
+// undo. All before it in the order is final too.
+func (e *Engine) Final() *Header { return e.currentPoints().final.cloneHeader() }
+
+// DecodeBlock is like [Block.UnmarshalBinary], but refuses more than the network's
+// [Params.MaxBlockBytes] at once, with [ErrTooLarge].
+func (e *Engine) DecodeBlock(data []byte) (*Block, error) {
+	return decodeBlock(data, e.config.Params.MaxBlockBytes)
+}
+
+// Header returns the header of a block in the DAG, or [ErrUnknownBlock]. A node that
+// lacks some history cannot tell unknown from pruned, and its error matches
+// [ErrPruned] too.
+func (e *Engine) Header(block Hash) (header *Header, err error) {
+	err = e.read(func() error {
+		header, err = e.header(block)
+		return err
+	})
+	return header, err
+}
+
+func (e *Engine) header(block Hash) (*Header, error) {
+	header, err := e.archive.header(block)
+	switch {
+	case err != nil || header != nil:
+		return header, err
+	case e.meta.first > 0:
+		return nil, fmt.Errorf("%w, or its %w", unknownBlock(block), ErrPruned)
+	}
+	return nil, unknownBlock(block)
+}
+
+// Block returns a block in the DAG. It fails as [Engine.Header] does, and with
+// [ErrPruned] for a block of which a snapshot gave only the header.
+func (e *Engine) Block(hash Hash) (block *Block, err error) {
+	err = e.read(func() error {
+		header, err := e.header(hash)
+		if err != nil {
+			return err
+		}
+		if _, _, err := e.keptPlace(hash); err != nil {
+			return err
+		}
+		txs, err := e.archive.body(hash)
+		if err == nil {
+			block = &Block{Header: *header, Transactions: txs}
+		}
+		return err
+	})
+	return block, err
+}
+
+// keptPlace returns where a block is ordered, if it is, or ErrPruned if that is
+// before the positions that the node has.
+func (e *Engine) keptPlace(block Hash) (place placeRecord, ordered bool, err error) {
+	ordered, err = e.archive.find(hashKey(placeKind, block), place.decode)
+	if err == nil && ordered && (place.position == nowhere || place.position < e.meta.first) {
+		err = fmt.Errorf("%w: block %v is from before this node's snapshot", ErrPruned, block)
+	}
+	return place, ordered, err
+}
+
+// Receipt returns what executing a block of the order did. It fails as
+// [Engine.Block] does, and with [ErrUnknownBlock] for a block outside the order.
+func (e *Engine) Receipt(block Hash) (receipt Receipt, err error) {
+	err = e.read(func() error {
+		if _, err := e.header(block); err != nil {
+			return err
+		}
+		place, ordered, err := e.keptPlace(block)
+		if err != nil {
+			return err
+		}
+		if !ordered {
+			return fmt.Errorf("%w in the order", unknownBlock(block))
+		}
+		rec, err := e.archive.order(place.position)
+		receipt = rec.receipt
+		return err
+	})
+	return receipt, err
+}
+
+// orderPage is how many positions Order reads at a time.
+const orderPage = 256
+
+// Order yields the best block's order from a position on; genesis is at 0. A loop
+// over it holds no lock, and keeps to the order as it was when the loop began.
+// An error, such as [ErrPruned], is the last thing yielded.
+func (e *Engine) Order(from uint64) iter.Seq2[Hash, error] {
+	return func(yield func(Hash, error) bool) {
+		best := e.currentPoints().best
+		for position := from; position < best.size(); {
+			var page []Hash
+			err := e.read(func() (err error) {
+				page, err = e.orderPage(best, position)
+				return err
+			})
+			if err != nil {
+				yield(Hash{}, err)
+				return
+			}
+			for _, block := range page {
+				if !yield(block, nil) {
+					return
+				}
+			}
+			position += uint64(len(page))
+		}
+	}
+}
+
+// orderPage returns at least one block of tip's order. The orderer knows that order
+// whatever is best by now. What it no longer holds is final, and in the store.
+func (e *Engine) orderPage(tip *entry, from uint64) (page []Hash, err error) {
+	if from < e.meta.first {
+		return nil, fmt.Errorf("%w: the order starts at position %d, not %d", ErrPruned, e.meta.first, from)
+	}
+	if e.tooOld(from) {
+		for position := from; position < tip.size() && e.tooOld(position) && len(page) < orderPage; position++ {
+			rec, err := e.archive.order(position)
+			if err != nil {
+				return nil, err
+			}
+			page = append(page, rec.block)
+		}
+		return page, nil
+	}
+	for block, err := range e.index.orderer.Order(from, tip.hash) {
+		if err != nil {
+			return nil, fault(err)
+		}
+		if page = append(page, block); len(page) == orderPage {
+			break
+		}
+	}
+	if len(page) == 0 {
+		return nil, fault(fmt.Errorf("the orderer has no position %d for block %v", from, tip.hash))
+	}
+	return page, nil
+}
+
+// Unordered returns the recent blocks that are not in the best block's order,
+// parents first: those that wait to be merged, and those that never will be.
+func (e *Engine) Unordered() []Hash {
+	var blocks []Hash
+	for _, n := range e.sortedUnordered() {
+		blocks = append(blocks, n.hash)
+	}
+	return blocks
+}
+
+func (e *Engine) sortedUnordered() []*entry {
+	e.view.RLock()
+	defer e.view.RUnlock()
+	return slices.SortedFunc(maps.Values(e.unordered), bySize)
+}
+
+// Tips returns the recent blocks that have no children, in ascending order.
+func (e *Engine) Tips() []Hash {
+	e.view.RLock()
+	defer e.view.RUnlock()
+	// Not the DAG's own, which may hold a block that is not committed yet.
+	tips := maps.Clone(e.unordered)
+	tips[e.points.best.hash] = e.points.best
+	for _, n := range e.unordered {
+		for _, parent := range n.header.Parents {
+			delete(tips, parent)
+		}
+	}
+	return slices.SortedFunc(maps.Keys(tips), Hash.Compare)
+}
+
+// Missing returns the blocks to fetch: those that orphans wait for, and that are not
+// orphans themselves. They are in ascending order.
+func (e *Engine) Missing() []Hash {
+	e.view.RLock()
+	defer e.view.RUnlock()
+	return e.orphans.missing()
+}
+
+// Health sums up the recent part of the best block's order.
+func (e *Engine) Health() (health Health, err error) {
+	err = e.ReadDAG(func(best Hash, dag DAG, orderer Orderer) error {
+		health, err = MeasureHealth(dag, orderer, best, e.config.Params.Curve)
+		return err
+	})
+	return health, err
+}
+
+// ReadDAG calls read with the best block and the engine's DAG and orderer, for
+// questions such as [Past] and [Agree], and returns read's error. They hold the
+// recent blocks: at least those down to 3 times [Params.MergeDepth] below the final one.
+//
+// Read must not add to them, keep them, or call the engine, and holds up imports
+// while it runs.
+func (e *Engine) ReadDAG(read func(best Hash, dag DAG, orderer Orderer) error) error {
+	return e.read(func() error { return read(e.points.best.hash, e.index.dag, e.index.orderer) })
+}
