@@ -1,0 +1,117 @@
+package mazzaroth
+
+import (
+	"cmp"
+	"fmt"
+	"slices"
+
+	"github.com/mazzaroth-go/mazzaroth/internal/graph"
+)
+
+// template returns the parents and difficulty of the block that a miner works on.
+func (r *simRun) template(miner int, strategy Strategy) (parents []graph.ID, _ Difficulty, err error) {
+	maxDepth := r.Params.MergeDepth
+	if strategy == nil {
+		parents, maxDepth = r.pick(r.receivedTips(miner), true), maxDepth/2
+	} else if parents, err = r.wishedParents(strategy); err != nil {
+		return nil, Difficulty{}, err
+	}
+	at, merged, err := r.orderer.Preview(r.hashes(parents), nil)
+	if err != nil {
+		return nil, Difficulty{}, err
+	}
+	if uint64(len(merged)) > r.Params.MaxMergeSet || slices.ContainsFunc(merged, func(m Merged) bool { return m.Depth > maxDepth }) {
+		parents = r.trim(parents[0], merged, maxDepth)
+		if at, merged, err = r.orderer.Preview(r.hashes(parents), nil); err != nil {
+			return nil, Difficulty{}, err
+		}
+	}
+	slices.SortFunc(parents[1:], func(a, b graph.ID) int { return r.blocks[a].Hash.Compare(r.blocks[b].Hash) })
+	difficulty, err := r.difficulty(parents, &at, merged)
+	return parents, difficulty, err
+}
+
+func (r *simRun) wishedParents(strategy Strategy) ([]graph.ID, error) {
+	wishes, err := r.view.wishes(strategy)
+	if err != nil {
+		return nil, err
+	}
+	var ends []graph.ID
+next:
+	for _, id := range slices.Backward(wishes) {
+		for _, later := range ends {
+			if inPast, err := r.dag.InPast(r.blocks[id].Hash, r.blocks[later].Hash); err != nil {
+				return nil, err
+			} else if inPast {
+				continue next
+			}
+		}
+		ends = append(ends, id)
+	}
+	slices.Reverse(ends)
+	return r.pick(ends, false), nil
+}
+
+// pick rearranges tips, which come oldest first, into the head and as many others
+// as a block may have. Of too many it takes the oldest, so that none starves, and
+// the newest, so that the block is up to date.
+func (r *simRun) pick(tips []graph.ID, honest bool) []graph.ID {
+	head := slices.MaxFunc(tips, r.compare)
+	others := slices.DeleteFunc(tips, func(id graph.ID) bool { return id == head || honest && r.nodes[id].tooDeep })
+	if room := int(r.Params.MaxParents) - 1; len(others) > room {
+		others = slices.Delete(others, (room+1)/2, len(others)-room/2)
+	}
+	return slices.Insert(others, 0, head)
+}
+
+// trim returns the parents that merge the first part of a merge set which is too
+// large or too deep. It notes the blocks that honest miners can never merge.
+func (r *simRun) trim(head graph.ID, merged []Merged, maxDepth uint64) []graph.ID {
+	r.round++
+	var taken []graph.ID
+	var deepest uint64
+	for _, m := range merged {
+		id := simID(m.Block)
+		n := &r.nodes[id]
+		// Each block that is merged adds 1 to every depth.
+		depth, count := m.Depth-uint64(len(merged)), uint64(len(taken))+1
+		fits := count <= r.Params.MaxMergeSet && max(deepest, depth)+count <= maxDepth
+		n.covered, n.tooDeep = r.round, depth >= r.Params.MergeDepth/2
+		for _, p := range r.parents.At(id) {
+			if parent := &r.nodes[p]; parent.covered == r.round {
+				fits, n.tooDeep = fits && parent.taken == r.round, n.tooDeep || parent.tooDeep
+			}
+		}
+		if fits {
+			n.taken, deepest, taken = r.round, max(deepest, depth), append(taken, id)
+			for _, p := range r.parents.At(id) {
+				r.nodes[p].retired = r.round
+			}
+		}
+	}
+	ends := slices.DeleteFunc(taken, func(id graph.ID) bool { return r.nodes[id].retired == r.round })
+	slices.SortStableFunc(ends, func(a, b graph.ID) int { return cmp.Compare(r.blocks[b].Size, r.blocks[a].Size) })
+	return slices.Insert(ends[:min(len(ends), int(r.Params.MaxParents)-1)], 0, head)
+}
+
+// difficulty asks the controller, with the input that an [Engine] would give it.
+func (r *simRun) difficulty(parents []graph.ID, at *Placement, merged []Merged) (Difficulty, error) {
+	sample := func(id graph.ID) Sample { return Sample{Target: r.blocks[id].Target, Distance: r.blocks[id].Distance} }
+	samples := r.samples[:0]
+	for _, id := range parents {
+		samples = append(samples, sample(id))
+	}
+	samples = append(samples, samples[0])
+	for _, m := range merged {
+		samples = append(samples, sample(simID(m.Block)))
+	}
+	r.samples = samples
+	difficulty, err := r.Difficulty.Next(DifficultyInput{
+		Size: at.Size, Distance: at.Distance, State: r.nodes[parents[0]].state,
+		Parents: slices.Clip(samples[:len(parents)]), Added: samples[len(parents):],
+	})
+	if t := difficulty.Target; err == nil && (t.compare(hardestTarget) < 0 || t.compare(r.Params.EasiestTarget) > 0) {
+		err = fmt.Errorf("%w: the DifficultyController's target %v is out of range", ErrFault, t)
+	}
+	return difficulty, err
+}
