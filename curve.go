@@ -26,12 +26,13 @@ type CurvePoint struct {
 
 var curveOrigin = CurvePoint{BPD: 0, MilliDistance: milli}
 
-// defaultCurve describes the reference network. It is part of the identity of
-// every network that leaves Params.Curve empty, so it can never change.
+// defaultCurve describes the reference network, as the fit command of
+// examples/simulate measures it. It is part of the identity of every network that
+// leaves Params.Curve empty, so it can never change.
 func defaultCurve() Curve {
 	return Curve{
-		{1, 3500}, {2, 6800}, {3, 10500}, {5, 18800}, {8, 33900},
-		{10, 44000}, {14, 66200}, {17, 86500}, {32, 187700},
+		{1, 3502}, {2, 6713}, {3, 10353}, {5, 18712}, {8, 32942}, {10, 43338},
+		{14, 65711}, {17, 83585}, {24, 129139}, {32, 183974}, {48, 304988},
 	}
 }
 
