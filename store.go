@@ -10,8 +10,8 @@ import (
 // checks yours. One engine uses it at a time, and calls Get and Scan from several
 // goroutines at once, but never during a Write.
 //
-// Keys are 1 to 256 bytes long. Values are never empty, and reach the larger of a
-// block and a [Receipt], plus some bytes.
+// Keys are 1 to 256 bytes long. Values are never empty, and reach the largest of a
+// block, a [Receipt] and a state's [Record], plus some bytes.
 type Store interface {
 	// Get returns the value of key, or nil if there is none. The caller owns it.
 	Get(key []byte) ([]byte, error)

@@ -15,12 +15,14 @@ import (
 //
 // It must be deterministic: the same steps give the same receipts, root and
 // records on every node. The engine calls one method at a time, except for Check.
-// Arguments are lent for the call and must not be changed. An error from any
-// method but Check and Load is a fault of this node, and closes the engine.
+// Arguments are lent for the call and must not be changed; results are the
+// caller's. An error from any method but Check and Load is a fault of this node,
+// and closes the engine.
 type StateMachine interface {
 	// Check reports whether a block may carry these transactions, judging by what
 	// needs no state: encoding, signatures, limits. An error makes the block
-	// invalid. The engine checks a block once, and only applies what passed.
+	// invalid. An empty block passes, and none passes with a transaction that fails
+	// alone. The engine checks a block once, and only applies what passed.
 	// Check may run at the same time as any method, itself included.
 	Check(txs [][]byte) error
 
@@ -40,7 +42,7 @@ type StateMachine interface {
 	// Flush hands over, and forgets, the records that have changed since the last
 	// Flush or Load; the first time, those of genesis too. The records are the
 	// state as keys and values, and the engine stores them with the blocks that
-	// caused them. The caller owns the result.
+	// caused them. No key comes twice.
 	Flush() ([]Record, error)
 
 	// Load replaces the whole state by the given records, which come in ascending

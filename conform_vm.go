@@ -1,0 +1,474 @@
+package mazzaroth
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"maps"
+	"runtime"
+	"slices"
+	"sync/atomic"
+)
+
+// TestStateMachine checks that the machines from newMachine keep the promises of
+// [StateMachine], and of [TxRanker] if they are one. It returns an error that names
+// the first one broken; a panic counts as that. It makes a few hundred machines.
+// Run it under the race detector too.
+//
+// Samples are transactions for the network of params, in an order in which they
+// apply from genesis. They are also run repeated, shuffled and damaged, forward and
+// back, across restarts. Only what they do gets checked, so give some of every kind:
+// ones that create, change and delete records, and ones that conflict. The error is
+// [ErrConfig] if Check refuses one, or if none is accepted and changes the state.
+func TestStateMachine(newMachine func(Params) (StateMachine, error), params Params, samples [][]byte) error {
+	params, err := params.WithDefaults()
+	if err != nil {
+		return err
+	}
+	if newMachine == nil {
+		return fmt.Errorf("%w: newMachine is nil", ErrConfig)
+	}
+	t := &machineTrial{config: Config{Params: params, NewStateMachine: newMachine}, samples: samples, dice: newDice(1)}
+	if err := guard(t.screenSamples); err != nil {
+		return err
+	}
+	if err := holdTo("StateMachine", []promise{
+		{"Check judges each transaction, whatever its bytes", t.judgeGarbage},
+		{"whatever passed Check can be applied", t.growTree},
+		{"the same steps give the same receipts, root and records", t.determinism},
+		{"the root commits to all of the state, and to nothing of the way there", t.rootsMatchRecords},
+	}); err != nil {
+		return err
+	}
+	if err := guard(t.samplesHaveEffect); err != nil {
+		return err
+	}
+	return holdTo("StateMachine", []promise{
+		{"Flush forgets what it has handed over", t.flushForgets},
+		{"the state does not depend on when Root and Flush are called", t.unobserved},
+		{"Revert undoes a step", t.reverts},
+		{"a step that was reverted leaves no trace", func() error { return t.wander(nil) }},
+		{"the records are the whole state", t.restarts},
+		{"Revert works after a restart", t.revertsAfterRestart},
+		{"Load replaces the whole state", t.loadsOver},
+		{"Load refuses any record that Root would not cover", t.forgedRecords},
+		{"Rank changes nothing", func() error { return t.wander(t.rank) }},
+		{"Check needs no state and changes none", func() error { return t.wander(t.recheck) }},
+		{"Check may run at the same time as any method", t.checksBeside},
+		{"arguments are lent for the call, and results are the caller's", t.ownership},
+	})
+}
+
+type machineTrial struct {
+	config  Config
+	samples [][]byte
+	dice    dice
+
+	judge   StateMachine // only ever asked to Check
+	passed  [][]byte     // damaged samples that Check lets through
+	refused [][]byte
+
+	// states is a tree of histories, parents first, with genesis at 0.
+	states []*knownState
+	ends   []*knownState // The first follows the samples as given.
+	// hostile makes each run overwrite whatever the machine should have let go of.
+	hostile bool
+}
+
+// A knownState is what a new machine gave when it went straight there.
+type knownState struct {
+	parent  *knownState
+	step    Step
+	receipt Receipt
+	root    Hash
+	records recordSet
+}
+
+func (t *machineTrial) screenSamples() (err error) {
+	if t.judge, err = t.config.newMachine(); err != nil {
+		return err
+	}
+	for i, tx := range t.samples {
+		if len(tx) == 0 {
+			return fmt.Errorf("%w: sample %d is empty", ErrConfig, i)
+		}
+		if err := t.judge.Check(cloneTransactions([][]byte{tx})); err != nil {
+			return fmt.Errorf("%w: Check refuses sample %d: %w", ErrConfig, i, err)
+		}
+	}
+	if len(t.samples) == 0 {
+		return fmt.Errorf("%w: there are no samples", ErrConfig)
+	}
+	return nil
+}
+
+// passes returns Check's verdict. The error is for misconduct.
+func passes(machine StateMachine, txs ...[]byte) (ok bool, err error) {
+	lent := cloneTransactions(txs)
+	err = guard(func() error {
+		ok = machine.Check(lent) == nil
+		return unchanged(lent, txs)
+	})
+	if err != nil {
+		return false, during(err, "Check of "+briefAll(txs))
+	}
+	return ok, nil
+}
+
+func (t *machineTrial) judgeGarbage() error {
+	if ok, err := passes(t.judge); !ok {
+		return cmp.Or(err, errors.New("it refuses a block without transactions"))
+	}
+	for _, tx := range t.garbage() {
+		ok, err := passes(t.judge, tx)
+		if err != nil {
+			return err
+		}
+		if ok {
+			t.passed = append(t.passed, tx)
+		} else {
+			t.refused = append(t.refused, tx)
+		}
+	}
+	for i := range min(len(t.refused), 9) {
+		txs := slices.Insert([][]byte{t.samples[0], t.samples[len(t.samples)-1]}, i%3, pick(t.dice, t.refused))
+		if ok, err := passes(t.judge, txs...); ok || err != nil {
+			return cmp.Or(err, fmt.Errorf("it passes %s, though it refuses number %d alone", briefAll(txs), i%3))
+		}
+	}
+	return nil
+}
+
+func (t *machineTrial) garbage() [][]byte {
+	garbage := [][]byte{{0}, {0xff}, make([]byte, 300), slices.Repeat([]byte{0xff}, 300)}
+	for i := range 64 {
+		tx := t.samples[i%len(t.samples)]
+		garbage = append(garbage, tx[:min(i+1, len(tx))], t.dice.bytes(1+i), t.damage(tx), t.damage(tx))
+	}
+	return garbage
+}
+
+// damage returns a changed copy of b, which is not empty.
+func (t *machineTrial) damage(b []byte) []byte {
+	b = slices.Clone(b)
+	switch i := t.dice.IntN(len(b)); t.dice.IntN(5) {
+	case 0:
+		return append(b, 0)
+	case 1:
+		return b[:max(i, 1)]
+	case 2:
+		b[i] = ^b[i]
+	default:
+		b[i] ^= 1 << t.dice.IntN(8)
+	}
+	return b
+}
+
+// growTree runs the samples as given, and then branches that start on the way.
+func (t *machineTrial) growTree() error {
+	r, err := t.newRun()
+	if err != nil {
+		return err
+	}
+	genesis := &knownState{}
+	if err := r.record(genesis); err != nil {
+		return err
+	}
+	t.states = []*knownState{genesis}
+	if err := t.growBranch(genesis, slices.Concat(t.samples, t.samples[:1]), 1+len(t.samples)/6); err != nil {
+		return err
+	}
+	for range 5 {
+		var txs [][]byte
+		for i := t.dice.IntN(len(t.samples)); len(txs) < 12; i++ {
+			switch {
+			case t.dice.oneIn(4):
+				txs = append(txs, pick(t.dice, t.samples))
+			case len(t.passed) > 0 && t.dice.oneIn(3):
+				txs = append(txs, pick(t.dice, t.passed))
+			}
+			txs = append(txs, t.samples[i%len(t.samples)])
+		}
+		if err := t.growBranch(pick(t.dice, t.states), txs, 4); err != nil {
+			return err
+		}
+	}
+	// All in one block, and then all again: steps that touch a record many times.
+	return t.growBranch(genesis, slices.Concat(t.samples, t.samples), len(t.samples))
+}
+
+// growBranch puts txs in blocks of at most perBlock, and ends with an empty one.
+func (t *machineTrial) growBranch(from *knownState, txs [][]byte, perBlock int) error {
+	r, err := t.newRun()
+	if err == nil {
+		err = r.moveTo(from)
+	}
+	for n := 1; err == nil && n > 0; txs = txs[n:] {
+		for n = min(perBlock, len(txs)); n > 1; n /= 2 {
+			if ok, err := passes(t.judge, txs[:n]...); err != nil {
+				return err
+			} else if ok {
+				break
+			}
+		}
+		next := &knownState{parent: r.at, step: Step{
+			Position: r.at.step.Position + 1, Previous: t.dice.hash(), Transactions: txs[:n],
+			Miner: Address(slices.Repeat([]byte{byte(t.dice.IntN(3))}, len(Address{}))),
+			Share: pick(t.dice, []Share{FullShare, FullShare, FullShare / 3, 0}),
+		}}
+		if next.receipt, err = r.apply(next); err == nil {
+			err = r.record(next)
+		}
+		t.states = append(t.states, next)
+	}
+	if err == nil {
+		t.ends = append(t.ends, r.at)
+	}
+	return err
+}
+
+// samplesHaveEffect looks for a step that would have ended elsewhere had it been
+// empty, since rewards alone change the state too.
+func (t *machineTrial) samplesHaveEffect() error {
+	for s := t.ends[0]; s.parent != nil; s = s.parent {
+		if !slices.Contains(s.receipt.Accepted, true) {
+			continue
+		}
+		empty := &knownState{parent: s.parent, step: s.step}
+		empty.step.Transactions = nil
+		r, err := t.newRun()
+		if err == nil {
+			err = r.moveTo(empty)
+		}
+		if err == nil {
+			err = r.record(empty)
+		}
+		if err != nil || empty.root != s.root || !maps.Equal(empty.records, s.records) {
+			return err
+		}
+	}
+	return fmt.Errorf("%w: no sample is accepted and changes the state, so there is nothing to check", ErrConfig)
+}
+
+// each gives try a new machine for each of the states.
+func (t *machineTrial) each(states []*knownState, try func(*machineRun, *knownState) error) error {
+	for _, s := range states {
+		r, err := t.newRun()
+		if err == nil {
+			err = try(r, s)
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (t *machineTrial) determinism() error {
+	return t.each(slices.Repeat(t.ends, 2), (*machineRun).walkTo)
+}
+
+func (t *machineTrial) rootsMatchRecords() error {
+	for i, a := range t.states {
+		for _, b := range t.states[:i] {
+			switch same := maps.Equal(a.records, b.records); {
+			case same && a.root != b.root:
+				return fmt.Errorf("the records are the same %v and %v, but the roots differ", b, a)
+			case !same && a.root == b.root:
+				return fmt.Errorf("the root is the same %v and %v, but %w", b, a, a.records.mustBe(b.records))
+			}
+		}
+	}
+	return nil
+}
+
+func (t *machineTrial) flushForgets() error {
+	return t.each(t.ends, func(r *machineRun, s *knownState) error {
+		if err := r.jumpTo(s); err != nil {
+			return err
+		}
+		return r.nothingToFlush("right after another")
+	})
+}
+
+func (t *machineTrial) unobserved() error { return t.each(t.states, (*machineRun).jumpTo) }
+
+func (t *machineTrial) reverts() error {
+	return t.each(t.ends, func(r *machineRun, s *knownState) error {
+		if err := r.walkTo(s); err != nil {
+			return err
+		}
+		return r.walkTo(t.states[0])
+	})
+}
+
+func (t *machineTrial) wander(meddle func(StateMachine) error) error {
+	r, err := t.newRun()
+	if err != nil {
+		return err
+	}
+	return t.wanderWith(r, meddle)
+}
+
+// wanderWith moves a machine all over the tree. Like the engine, it often moves on
+// without a Flush, and sometimes without asking for the root.
+func (t *machineTrial) wanderWith(r *machineRun, meddle func(StateMachine) error) error {
+	looks := []func() error{r.verify, r.verify, r.verifyRoot, func() error { return nil }}
+	for range 40 {
+		err := r.moveTo(pick(t.dice, t.states))
+		if err == nil && meddle != nil {
+			err = during(meddle(r.machine), r.at.String())
+		}
+		if err == nil {
+			err = pick(t.dice, looks)()
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return r.verify()
+}
+
+func (t *machineTrial) restarts() error {
+	return t.each(t.states[1:], func(r *machineRun, s *knownState) error {
+		if err := r.load(s.parent); err != nil {
+			return err
+		}
+		return during(r.jumpTo(s), "after Load into a new machine")
+	})
+}
+
+func (t *machineTrial) revertsAfterRestart() error {
+	return t.each(t.states[1:], func(r *machineRun, s *knownState) error {
+		if err := r.load(s); err != nil {
+			return err
+		}
+		if err := r.walkTo(t.states[0]); err != nil {
+			return during(err, "after Load into a new machine")
+		}
+		return r.jumpTo(pick(t.dice, t.ends))
+	})
+}
+
+func (t *machineTrial) loadsOver() error {
+	return t.each(t.ends, func(r *machineRun, s *knownState) error {
+		for _, other := range []*knownState{t.states[0], pick(t.dice, t.states)} {
+			if err := r.moveTo(s); err != nil {
+				return err
+			}
+			if err := r.load(other); err != nil {
+				return during(err, "on a machine that was in use")
+			}
+		}
+		return r.jumpTo(s)
+	})
+}
+
+// forgedRecords changes one record at a time, as a stranger's snapshot might.
+func (t *machineTrial) forgedRecords() error {
+	s := t.ends[0]
+	records := s.records.sorted()
+	forgeries := [][]Record{
+		{{Key: []byte{0}, Value: []byte{0}}},
+		{{Key: slices.Repeat([]byte{0xff}, maxStateKeyBytes), Value: []byte{1}}},
+	}
+	t.dice.Shuffle(len(records), func(i, j int) { records[i], records[j] = records[j], records[i] })
+	for _, r := range records[:min(len(records), 24)] {
+		other := t.damage(r.Key)
+		other = other[:min(len(other), maxStateKeyBytes)]
+		for _, value := range [][]byte{nil, t.damage(r.Value), slices.Concat(r.Value, []byte{0}), r.Value[:len(r.Value)-1]} {
+			forgeries = append(forgeries, []Record{{Key: r.Key, Value: value}})
+		}
+		forgeries = append(forgeries,
+			[]Record{{Key: other, Value: r.Value}},
+			[]Record{{Key: other, Value: make([]byte, len(r.Value))}},
+			[]Record{{Key: r.Key}, {Key: other, Value: r.Value}})
+	}
+	for _, changes := range forgeries {
+		forged := maps.Clone(s.records)
+		forged.change(changes)
+		if difference := forged.mustBe(s.records); difference != nil {
+			if err := guard(func() error { return t.loadForged(forged, s.root) }); err != nil {
+				return during(err, fmt.Sprintf("the records %v were changed (%v)", s, difference))
+			}
+		}
+	}
+	return nil
+}
+
+func (t *machineTrial) loadForged(forged recordSet, trueRoot Hash) error {
+	machine, err := t.config.newMachine()
+	if err != nil || machine.Load(slices.Values(forged.sorted())) != nil {
+		return err
+	}
+	root, err := machine.Root()
+	if err == nil && root == trueRoot {
+		return errors.New("the machine loads them, and gives the same root")
+	}
+	return during(err, "the machine loads them, and then Root fails")
+}
+
+func (t *machineTrial) rank(machine StateMachine) error {
+	ranker, ok := machine.(TxRanker)
+	if !ok {
+		return nil
+	}
+	for _, tx := range slices.Concat(t.samples, t.passed[:min(len(t.passed), 8)]) {
+		lent := slices.Clone(tx)
+		first, firstErr := ranker.Rank(lent)
+		if err := unchanged([][]byte{lent}, [][]byte{tx}); err != nil {
+			return during(err, "Rank of "+brief(tx))
+		}
+		if second, err := ranker.Rank(lent); first != second || (err == nil) != (firstErr == nil) {
+			return fmt.Errorf("two calls in a row rank %s differently", brief(tx))
+		}
+		if t.hostile {
+			scribble(lent)
+		}
+	}
+	return nil
+}
+
+func (t *machineTrial) recheck(machine StateMachine) error { return t.recheckWith(t.dice, machine) }
+
+func (t *machineTrial) recheckWith(d dice, machine StateMachine) error {
+	tx, want := pick(d, t.samples), true
+	if len(t.refused) > 0 && d.oneIn(4) {
+		tx, want = pick(d, t.refused), false
+	}
+	got, err := passes(machine, tx)
+	if err == nil && got != want {
+		return fmt.Errorf("the verdict on %s is not the one that it got at genesis", brief(tx))
+	}
+	return err
+}
+
+func (t *machineTrial) checksBeside() error {
+	r, err := t.newRun()
+	if err != nil {
+		return err
+	}
+	var done atomic.Bool
+	checker := func(d dice) func() error {
+		return func() (err error) {
+			for n := 0; err == nil && (n < 50 || !done.Load()); n++ {
+				err = t.recheckWith(d, r.machine)
+				runtime.Gosched()
+			}
+			return err
+		}
+	}
+	return together(checker(newDice(2)), checker(newDice(3)), func() error {
+		defer done.Store(true)
+		if err := r.load(t.ends[0]); err != nil {
+			return err
+		}
+		return t.wanderWith(r, t.rank)
+	})
+}
+
+// ownership comes last, since it may wreck memory that machines share.
+func (t *machineTrial) ownership() error {
+	t.hostile = true
+	return during(t.wander(t.rank), "with arguments and results overwritten after each call")
+}
