@@ -69,6 +69,9 @@ func (l *Ledger) Apply(step Step) (Receipt, error) {
 	receipt := Receipt{Accepted: make([]bool, len(step.Transactions))}
 	income := reward
 	for i, tx := range step.Transactions {
+		if i%prefetchSpan == 0 {
+			l.prefetch(step.Transactions[i:min(i+prefetchSpan, len(step.Transactions))])
+		}
 		if l.tx.parse(tx) == nil && l.misfit() == nil {
 			l.moveForward()
 			receipt.Accepted[i] = true
@@ -82,14 +85,33 @@ func (l *Ledger) Apply(step Step) (Receipt, error) {
 	return receipt, nil
 }
 
-// The reasons why a transaction does not fit the state.
+// prefetchSpan is how many transactions' accounts are brought into the cache together.
+const prefetchSpan = trie.MaxPrefetch / 4
+
+// prefetch parses the transactions an extra time, which in a large ledger costs
+// far less than waiting for their accounts one by one.
+func (l *Ledger) prefetch(txs [][]byte) {
+	var buf [trie.MaxPrefetch]*[32]byte
+	keys := buf[:0]
+	for _, tx := range txs {
+		if l.tx.parse(tx) != nil {
+			continue
+		}
+		for i := 0; i < len(l.tx.entries) && len(keys) < cap(keys); i++ {
+			keys = append(keys, (*[32]byte)(l.tx.entries[i].address))
+		}
+	}
+	l.accounts.Prefetch(keys)
+}
+
+// The reasons why an entry does not fit its account.
 var (
-	errNonceSpent   = errors.New("a signer's nonce is spent")
-	errNonceEarly   = errors.New("a signer's nonce is not yet due")
-	errCannotPay    = errors.New("an account holds less than it pays")
-	errWrongBalance = errors.New("a stated balance is false")
-	errWrongMinimum = errors.New("a stated old minimum is false")
-	errBelowMinimum = errors.New("an account receives less than its minimum")
+	errNonceSpent   = errors.New("the nonce is spent")
+	errNonceEarly   = errors.New("the nonce is not yet due")
+	errCannotPay    = errors.New("the balance is less than it pays")
+	errWrongBalance = errors.New("the stated balance is false")
+	errWrongMinimum = errors.New("the stated old minimum is false")
+	errBelowMinimum = errors.New("the amount is less than its minimum")
 )
 
 // misfit returns why the transaction at hand cannot take effect now, or nil.
@@ -216,7 +238,8 @@ func (l *Ledger) income(txs [][]byte, receipt Receipt, reward uint64) (uint64, b
 // lowest address. If that signer's nonce is due, the transaction must fit the state
 // now. If it is still to come, what it states may yet come true; but no nonce may
 // be spent, the payers must hold the money, and the amounts must be accepted.
-// An error matches [ErrTransaction].
+// An error matches [ErrTransaction] only if tx is malformed: one that does not
+// fit the state is no fault of whoever relayed it.
 func (l *Ledger) Rank(tx []byte) (TxRank, error) {
 	if err := l.tx.parse(tx); err != nil {
 		return TxRank{}, invalidTransaction(err)
@@ -232,7 +255,7 @@ func (l *Ledger) Rank(tx []byte) (TxRank, error) {
 		e := &l.tx.entries[i]
 		err := e.misfit(l.account(e.address))
 		if err != nil && (rank.Nonce <= rank.NextNonce || !mayComeTrue(err)) {
-			return TxRank{}, fmt.Errorf("%w: %w: %v", ErrTransaction, err, *e.address)
+			return TxRank{}, fmt.Errorf("account %v: %w", *e.address, err)
 		}
 	}
 	return rank, nil

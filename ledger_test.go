@@ -2,6 +2,7 @@ package mazzaroth
 
 import (
 	"encoding/binary"
+	"errors"
 	"math"
 	"slices"
 	"testing"
@@ -203,6 +204,7 @@ func TestLedgerRank(t *testing.T) {
 	} {
 		rank, err := r.Rank(c.tx)
 		require.ErrorIs(t, err, c.err, name)
+		require.Equal(t, name == "malformed", errors.Is(err, ErrTransaction), name)
 		if c.err == nil {
 			require.Equal(t, TxRank{Sender: holderB, Nonce: c.nonce, NextNonce: 1, Fee: 2}, rank, name)
 		}

@@ -32,6 +32,15 @@ func (x *index) find(tag uint32, key *[32]byte, leaves *arena[leaf]) uint32 {
 	}
 }
 
+// guess is find without a look at the leaves, so it is right only most of the time.
+func (x *index) guess(tag uint32) uint32 {
+	for i := tag; ; i++ {
+		if c := x.cells[i&x.mask()]; c.leaf == 0 || c.tag == tag {
+			return c.leaf
+		}
+	}
+}
+
 func (x *index) add(c cell) {
 	if x.count++; x.count > len(x.cells)/4*3 {
 		old := x.cells

@@ -133,8 +133,8 @@ func (t *Tree) hashNodes(batch []uint32, depth uint16) {
 			continue // It was freed after it was queued.
 		}
 		n.queued = false
-		*(*[32]byte)(w.messages[count][:]) = n.hashes[0]
-		*(*[32]byte)(w.messages[count][32:]) = n.hashes[1]
+		left, right := n.hashes[0], n.hashes[1] // A direct copy would call memmove.
+		*(*[32]byte)(w.messages[count][:]), *(*[32]byte)(w.messages[count][32:]) = left, right
 		w.parents[count] = n.parent
 		count++
 	}
@@ -145,10 +145,13 @@ func (t *Tree) hashNodes(batch []uint32, depth uint16) {
 // passUp hands the batch's hashes to their parents, which need hashing in turn.
 func (t *Tree) passUp(count int) {
 	w := &t.work
-	for j, at := range w.parents[:count] {
-		t.nodes.at(at.node()).hashes[at.side()] = w.sums[j]
-	}
 	for _, at := range w.parents[:count] {
+		n := t.nodes.at(at.node())
+		t.fetched += uint32(n.hashes[0][0]) + uint32(n.depth) // Both of its cache lines.
+	}
+	for j, at := range w.parents[:count] {
+		sum := w.sums[j]
+		t.nodes.at(at.node()).hashes[at.side()] = sum
 		t.enqueue(at.node())
 	}
 }

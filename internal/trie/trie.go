@@ -58,6 +58,10 @@ type Tree struct {
 	unhashed  []change // Since the last Root.
 	unflushed []change // Since the last Flush or Forget.
 	work      workspace
+
+	// fetched keeps the compiler from dropping loads that only fill the cache. A
+	// short loop of them waits for many misses at once, where real work waits for each.
+	fetched uint32
 }
 
 // New returns an empty tree.
@@ -71,6 +75,27 @@ func New() *Tree {
 // Get returns the key's value.
 func (t *Tree) Get(key *[32]byte) Value {
 	return t.leaves.at(t.index.find(t.index.tag(key), key, &t.leaves)).Value
+}
+
+// MaxPrefetch is how many keys Prefetch takes.
+const MaxPrefetch = 128
+
+// Prefetch brings up to MaxPrefetch keys into the cache for Get and Set. It changes no result.
+func (t *Tree) Prefetch(keys []*[32]byte) {
+	var buf [MaxPrefetch]cell
+	x, cells := &t.index, buf[:len(keys)]
+	for i, key := range keys {
+		cells[i].tag = x.tag(key)
+	}
+	for _, c := range cells {
+		t.fetched += x.cells[c.tag&x.mask()].leaf
+	}
+	for i, c := range cells {
+		cells[i].leaf = x.guess(c.tag)
+	}
+	for _, c := range cells {
+		t.fetched += uint32(t.leaves.at(c.leaf).parent)
+	}
 }
 
 // Set gives the key a value. The zero Value removes it.
