@@ -2,6 +2,7 @@ package mazzaroth
 
 import (
 	"bytes"
+	"cmp"
 	"errors"
 	"fmt"
 	"iter"
@@ -37,7 +38,7 @@ func TestOrphanFloodStaysWithinBounds(t *testing.T) {
 			require.ErrorIs(t, err, ErrOrphan)
 		}
 		require.Len(t, e.Missing(), len(e.orphans.held)+1)
-		require.InDelta(t, 55, len(e.orphans.held), 10)
+		require.Len(t, e.orphans.held, min(e.config.MaxOrphans, e.config.MaxOrphanBytes/int(k.Block("B").encodedLen()+32)))
 		require.Len(t, e.orphans.children[Hash{1}], len(e.orphans.held))
 
 		_, err := e.Submit(k.Block("B"))
@@ -272,7 +273,7 @@ func TestConcurrentUse(t *testing.T) {
 				_, verifyErr := proof.Verify(header.StateRoot, cast[i].Address())
 				_, healthErr := e.Health()
 				_, _ = e.Tips(), e.Missing()
-				errs[i] = errors.Join(errs[i], importErr, templateErr, fateErr, proveErr, verifyErr, healthErr)
+				errs[i] = cmp.Or(errs[i], importErr, templateErr, fateErr, proveErr, verifyErr, healthErr)
 			}
 		})
 	}

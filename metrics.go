@@ -1,6 +1,7 @@
 package mazzaroth
 
 import (
+	"errors"
 	"fmt"
 	"iter"
 	"math"
@@ -103,7 +104,8 @@ func confirmations(bestWeight, weight, work *uint256.Int) uint64 {
 // Health sums up how a network is doing. It is for people and dashboards;
 // consensus does not use it.
 type Health struct {
-	// Distance is the mean distance of the last 256 blocks in the order.
+	// Distance is the mean distance of the last 256 blocks in the order, or of
+	// fewer if there are not so many.
 	Distance float64 `json:"distance"`
 	// BPD is the number of blocks per network delay that Distance stands for.
 	BPD float64 `json:"bpd"`
@@ -126,19 +128,32 @@ func MeasureHealth(dag DAG, o Orderer, best Hash, curve Curve) (Health, error) {
 	}
 	health := Health{Tips: len(dag.Tips())}
 	var sum, n float64
-	for block, err := range o.Order(max(top.Size, meanSpan+1)-meanSpan, best) {
-		if err != nil {
-			return Health{}, err
+	// A DAG that was restored may hold less than the whole span.
+	for span := min(meanSpan, top.Size-1); span > 0; span /= 2 {
+		if sum, n, err = sumDistances(o, best, top.Size-span); !errors.Is(err, ErrPruned) {
+			break
 		}
-		at, err := o.Placement(block)
-		if err != nil {
-			return Health{}, err
-		}
-		sum, n = sum+float64(at.Distance), n+1
+	}
+	if err != nil {
+		return Health{}, err
 	}
 	if n > 0 {
 		health.Distance = sum / n
 		health.BPD = float64(curve.milliBPD(uint64(min(health.Distance, maxCurveMilli)*milli))) / milli
 	}
 	return health, nil
+}
+
+func sumDistances(o Orderer, best Hash, from uint64) (sum, n float64, err error) {
+	for block, err := range o.Order(from, best) {
+		if err != nil {
+			return 0, 0, err
+		}
+		at, err := o.Placement(block)
+		if err != nil {
+			return 0, 0, err
+		}
+		sum, n = sum+float64(at.Distance), n+1
+	}
+	return sum, n, nil
 }

@@ -21,8 +21,7 @@ const (
 
 // WriteSnapshot writes to w all that [NewFromSnapshot] needs to start at a block of
 // the head chain: its state, and the headers of its recent past. Choose a confirmed
-// block, since the new node will take it as final. The same block always gives the
-// same bytes.
+// block, since the new node will take it as final.
 //
 // The snapshot is put together in memory, which holds up imports for a time that
 // grows with the state and the block's depth; writing it does not. It fails with

@@ -104,7 +104,7 @@ func TestSnapshotPrunedAndFullNodesAgree(t *testing.T) {
 			require.Equal(t, mustCollect(t, full.Order(final.Size)), mustCollect(t, e.Order(final.Size)))
 		}
 		require.Equal(t, snapshot, mustSnapshot(t, full, edge.Hash()), "long after the block has left memory")
-		require.ErrorIs(t, pruned.WriteSnapshot(io.Discard, edge.Hash()), ErrPruned)
+		require.ErrorIs(t, nodes[1].WriteSnapshot(io.Discard, edge.Hash()), ErrPruned)
 	}
 	require.Positive(t, mergesAcrossTheEdge)
 }
