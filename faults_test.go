@@ -145,21 +145,21 @@ func TestMoneyNearTheLargestInteger(t *testing.T) {
 	require.EqualValues(t, 10, mustAccount(t, e, Address{}).Balance)
 }
 
-// scribble overwrites everything that can be reached from v.
-func scribble(v reflect.Value) {
+// overwrite changes everything that can be reached from v.
+func overwrite(v reflect.Value) {
 	switch v.Kind() {
 	case reflect.Pointer, reflect.Interface:
-		scribble(v.Elem())
+		overwrite(v.Elem())
 	case reflect.Struct:
 		for _, field := range v.Fields() {
-			scribble(field)
+			overwrite(field)
 		}
 	case reflect.Slice, reflect.Array:
 		if v.Kind() == reflect.Slice {
 			v = v.Slice(0, v.Cap())
 		}
 		for i := range v.Len() {
-			scribble(v.Index(i))
+			overwrite(v.Index(i))
 		}
 	case reflect.Map:
 		v.Clear()
@@ -172,7 +172,7 @@ func scribble(v reflect.Value) {
 	}
 }
 
-func spoil[T any](value T, _ ...error) { scribble(reflect.ValueOf(&value)) }
+func spoil[T any](value T, _ ...error) { overwrite(reflect.ValueOf(&value)) }
 
 func TestCallersCannotHarmTheEngineThroughSlices(t *testing.T) {
 	k, config := storedWorld(t, 7, 30)
