@@ -234,23 +234,24 @@ func (l *Ledger) income(txs [][]byte, receipt Receipt, reward uint64) (uint64, b
 	return income, true
 }
 
-// Rank describes a transaction for the mempool. Its Sender is the signer with the
-// lowest address. If that signer's nonce is due, the transaction must fit the state
-// now. If it is still to come, what it states may yet come true; but no nonce may
-// be spent, the payers must hold the money, and the amounts must be accepted.
-// An error matches [ErrTransaction] only if tx is malformed: one that does not
-// fit the state is no fault of whoever relayed it.
+// Rank describes a transaction for the mempool. Its Sender is the signer that pays
+// most, and of equals the one with the lowest address. If that signer's nonce is due,
+// the transaction must fit the state now. If it is still to come, what it states may
+// yet come true; but no nonce may be spent, the payers must hold the money, and the
+// amounts must be accepted. An error matches [ErrTransaction] only if tx is malformed:
+// one that does not fit the state is no fault of whoever relayed it.
 func (l *Ledger) Rank(tx []byte) (TxRank, error) {
 	if err := l.tx.parse(tx); err != nil {
 		return TxRank{}, invalidTransaction(err)
 	}
-	rank := TxRank{Fee: l.tx.fee}
+	var sender *parsedEntry
 	for i := range l.tx.entries {
-		if e := &l.tx.entries[i]; e.signs() {
-			rank.Sender, rank.Nonce, rank.NextNonce = *e.address, e.nonce, l.account(e.address).Nonce
-			break
+		if e := &l.tx.entries[i]; e.signs() && (sender == nil || e.pays > sender.pays) {
+			sender = e
 		}
 	}
+	a := l.account(sender.address)
+	rank := TxRank{Sender: *sender.address, Nonce: sender.nonce, NextNonce: a.Nonce, Fee: l.tx.fee, Cost: sender.pays, Funds: a.Balance}
 	for i := range l.tx.entries {
 		e := &l.tx.entries[i]
 		err := e.misfit(l.account(e.address))

@@ -187,26 +187,27 @@ func TestLedgerRank(t *testing.T) {
 	for name, c := range map[string]struct {
 		tx    []byte
 		nonce uint64
+		cost  uint64
 		err   error
 	}{
-		"due":                     {tx: r.pay(holderB, holderA, 7, 2, 1), nonce: 1},
-		"early":                   {tx: r.pay(holderB, holderA, 7, 2, 5), nonce: 5},
+		"due":                     {tx: r.pay(holderB, holderA, 7, 2, 1), nonce: 1, cost: 9},
+		"early":                   {tx: r.pay(holderB, holderA, 7, 2, 5), nonce: 5, cost: 9},
 		"spent":                   {tx: r.pay(holderB, holderA, 7, 2, 0), err: errNonceSpent},
 		"overdrawn":               {tx: r.pay(holderB, holderA, 8, 2, 1), err: errCannotPay},
 		"early and overdrawn":     {tx: r.pay(holderB, holderA, 8, 2, 5), err: errCannotPay},
 		"early and below minimum": {tx: r.pay(holderB, holderD, 4, 2, 5), err: errBelowMinimum},
 		"false balance":           {tx: stated(1), err: errWrongBalance},
-		"balance yet to come":     {tx: stated(2), nonce: 2},
-		"two signers":             {tx: joint(1, 0), nonce: 1},
+		"balance yet to come":     {tx: stated(2), nonce: 2, cost: 2},
+		"two signers":             {tx: joint(1, 0), nonce: 1, cost: 1},
 		"second signer early":     {tx: joint(1, 1), err: errNonceEarly},
-		"both signers early":      {tx: joint(2, 1), nonce: 2},
+		"both signers early":      {tx: joint(2, 1), nonce: 2, cost: 1},
 		"malformed":               {tx: []byte{1}, err: ErrTransaction},
 	} {
 		rank, err := r.Rank(c.tx)
 		require.ErrorIs(t, err, c.err, name)
 		require.Equal(t, name == "malformed", errors.Is(err, ErrTransaction), name)
 		if c.err == nil {
-			require.Equal(t, TxRank{Sender: holderB, Nonce: c.nonce, NextNonce: 1, Fee: 2}, rank, name)
+			require.Equal(t, TxRank{Sender: holderB, Nonce: c.nonce, NextNonce: 1, Fee: 2, Cost: c.cost, Funds: 9}, rank, name)
 		}
 	}
 	require.Equal(t, before, r.root())

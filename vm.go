@@ -136,6 +136,10 @@ type TxRank struct {
 	NextNonce uint64
 	// Fee is what the miner stands to earn.
 	Fee uint64
+	// Cost is the most that the transaction takes from Sender, and Funds what Sender
+	// holds. The mempool keeps no more of a sender's transactions than its funds
+	// cover. A machine without money leaves both zero.
+	Cost, Funds uint64
 	// Space, where it is more than the transaction's length, is how many of a
 	// block's [Params.MaxBlockBytes] it counts for. A machine that limits something
 	// else, such as gas, scales that to bytes here.
