@@ -21,6 +21,9 @@ func (e *Engine) commit(c *change) error {
 	if err := e.recordReorg(c, b); err != nil {
 		return err
 	}
+	if err := e.repool(c.update.Undone, b.txs); err != nil {
+		return err
+	}
 	points := e.findPoints(e.points.final)
 	if err := e.reportDepths(c, fork, points); err != nil {
 		return err
@@ -36,6 +39,7 @@ func (e *Engine) commit(c *change) error {
 	if err := e.publish(c, b.finish(&meta), meta, points); err != nil {
 		return err
 	}
+	e.unpool(&c.update)
 	e.sequence++
 	c.update.Sequence = e.sequence
 	e.bodies.add(c.added)

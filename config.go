@@ -30,6 +30,17 @@ type Config struct {
 	// MaxOrphanBytes bounds their total encoded size. Default 64 MiB.
 	MaxOrphanBytes int
 
+	// MaxMempoolTxs bounds the transactions in the mempool. Default 131,072.
+	MaxMempoolTxs int
+	// MaxMempoolBytes bounds their total length. Default 64 MiB.
+	MaxMempoolBytes int
+	// MaxSenderTxs bounds those of one sender. Default 1,024.
+	MaxSenderTxs int
+	// MempoolSeed goes into a template's choice of transactions. Nodes that mine to
+	// one address, and get the same transactions in the same order, need different
+	// seeds to fill their blocks differently.
+	MempoolSeed uint64
+
 	// NewDAG makes an empty DAG. Default [NewMemDAG].
 	NewDAG func() DAG
 	// NewOrderer makes an orderer over an empty DAG. The default follows [Params.Order].
@@ -65,6 +76,9 @@ func (c Config) withDefaults() (_ Config, err error) {
 	return c, cmp.Or(
 		settle("MaxOrphans", &c.MaxOrphans, 1024, 1, math.MaxInt),
 		settle("MaxOrphanBytes", &c.MaxOrphanBytes, 64<<20, 1, math.MaxInt),
+		settle("MaxMempoolTxs", &c.MaxMempoolTxs, 1<<17, 1, math.MaxInt32),
+		settle("MaxMempoolBytes", &c.MaxMempoolBytes, 64<<20, 1, math.MaxInt),
+		settle("MaxSenderTxs", &c.MaxSenderTxs, 1024, 1, math.MaxInt32),
 	)
 }
 

@@ -54,6 +54,17 @@ var (
 	ErrStateRoot = errors.New("wrong state root")
 )
 
+// Why the mempool turns a sound transaction away. Nobody is to blame: another node,
+// or this one later, may take it.
+var (
+	// ErrMisfit means that the transaction does not fit the state: its nonce is
+	// spent or too far ahead, say, or its sender cannot pay.
+	ErrMisfit = errors.New("transaction does not fit the state")
+	// ErrNoRoom means that its fee is too low to displace another from a full
+	// mempool or to replace one with its nonce, or that its sender's share is full.
+	ErrNoRoom = errors.New("no room in the mempool")
+)
+
 // Errors of the caller's own node.
 var (
 	// ErrConfig means that a setting or an argument is out of range.

@@ -55,7 +55,7 @@ const (
 	// TxUnknown means that the transaction is neither in the order, as far as the
 	// node keeps it, nor in the mempool.
 	TxUnknown Outcome = "unknown"
-	// TxPending means that it is in the mempool, and has not been accepted.
+	// TxPending means that it is in the mempool, and not in the order.
 	TxPending Outcome = "pending"
 	// TxIgnored means that it is in the order but did not fit the state.
 	// A later copy of it still might.
@@ -79,7 +79,9 @@ type Fate struct {
 // [HashOf] its bytes.
 func (e *Engine) Fate(id Hash) (fate Fate, err error) {
 	err = e.read(func() error {
-		fate, err = e.fate(id)
+		if fate, err = e.fate(id); fate.Outcome == TxUnknown && err == nil && e.pool.has(id) {
+			fate.Outcome = TxPending
+		}
 		return err
 	})
 	return fate, err

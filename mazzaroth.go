@@ -32,6 +32,7 @@ type Engine struct {
 	// state guards the machine. A reorg lets go of it between blocks.
 	state  sync.Mutex
 	cursor cursor
+	pool   *mempool
 
 	// view guards what follows, and writes to the store. Changing any of it takes
 	// the writer lock too, so a holder of that may read without this one.

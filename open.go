@@ -25,6 +25,7 @@ func newEngine(config Config) (*Engine, error) {
 		unordered: make(map[Hash]*entry),
 	}
 	e.index = newBlockIndex(&e.config, genesis.Network)
+	e.pool = newMempool(&e.config, machine)
 	e.cursor = cursor{machine: machine, index: e.index, archive: e.archive}
 	return e, nil
 }

@@ -10,9 +10,11 @@ import (
 // and [Header.Job]. It is valid for any peer that has its parents, and leaves room
 // for [Header.Extra]. The miner gets its reward.
 //
-// It carries the given transactions, whether or not they fit the state. If they fail
-// the machine's check the error is [ErrTransaction], and if they do not fit in a
-// block [ErrTooLarge]. Other errors are as for [Engine.Import].
+// It carries the given transactions, whether or not they fit the state, and then
+// fills up from the mempool, by a draw that favours high fees and differs from miner
+// to miner. If the given ones fail the machine's check the error is [ErrTransaction],
+// and if they do not fit in a block [ErrTooLarge].
+// Other errors are as for [Engine.Import].
 func (e *Engine) Template(miner Address, txs ...[]byte) (*Block, error) {
 	p := &e.config.Params
 	if err := (&Block{Transactions: txs}).checkShape(p.MaxBlockBytes); err != nil {
@@ -39,7 +41,9 @@ func (e *Engine) Template(miner Address, txs ...[]byte) (*Block, error) {
 
 	e.state.Lock()
 	defer e.state.Unlock()
-	block, err := e.cursor.complete(header, merged, func([]execution) [][]byte { return txs })
+	block, err := e.cursor.complete(header, merged, func(steps []execution) [][]byte {
+		return e.pool.fill(e.machine, header, steps, txs, p.MaxBlockBytes-used)
+	})
 	if err != nil {
 		return nil, e.fail(err)
 	}

@@ -1,0 +1,179 @@
+package mazzaroth
+
+import (
+	"container/heap"
+	"encoding/binary"
+	"math"
+	"slices"
+)
+
+// maxMisses is how many transactions may prove too large for what is left of a
+// block before it counts as full.
+const maxMisses = 64
+
+// A lot is a sender's entry in the draw for a block. Lots lie side by side, so that
+// a draw need not touch the queues that lose.
+type lot struct {
+	queue *senderQueue
+	worth float64 // of its first transaction
+	key   uint64
+}
+
+// mix is the finalizer of SplitMix64.
+func mix(x uint64) uint64 {
+	x = (x ^ x>>30) * 0xbf58476d1ce4e5b9
+	x = (x ^ x>>27) * 0x94d049bb133111eb
+	return x ^ x>>31
+}
+
+// luck returns 1/u, for a u in (0, 1] that the seed and the key decide. Taking the
+// highest products of price and luck gives each transaction a chance in proportion
+// to its price. Luck goes by sender, so that a block takes long runs from few
+// senders: parallel blocks that each took a little from all would take the same.
+func (l *lot) luck(seed uint64) float64 { return (1 << 53) / float64(int64(mix(seed^l.key)>>11)+1) }
+
+// bidFor puts what is free after all that pays, in an order that luck still decides.
+func bidFor(worth, luck float64) float64 { return max(worth, 0x1p-200) * luck }
+
+// A bid is a sender's claim on the next place in a block.
+type bid struct {
+	value float64
+	lot   int32
+	index int32 // in the queue
+}
+
+// A bidHeap has the highest bid on top.
+type bidHeap []bid
+
+func (h bidHeap) Len() int           { return len(h) }
+func (h bidHeap) Less(i, j int) bool { return h[i].value > h[j].value }
+func (h bidHeap) Swap(i, j int)      { h[i], h[j] = h[j], h[i] }
+func (h *bidHeap) Push(x any)        { *h = append(*h, x.(bid)) }
+func (h *bidHeap) Pop() any          { *h = (*h)[:len(*h)-1]; return nil }
+
+// A filling is a block's body in the making.
+type filling struct {
+	pool         *mempool
+	txs          [][]byte
+	bytes, space uint64 // what is left
+	misses       int
+	carried      map[*pooledTx]bool // by the merge set, or given
+	runs         map[Address]*senderRun
+}
+
+// A senderRun is a sender's nonce and funds after what the block has from it so far.
+type senderRun struct{ next, funds uint64 }
+
+// fill returns the given transactions, and after them pooled ones that take up to
+// room more bytes. The machine is in the state after the merged blocks.
+func (p *mempool) fill(machine StateMachine, h *Header, merged []execution, given [][]byte, room uint64) [][]byte {
+	if len(p.txs) == 0 {
+		return given
+	}
+	f := filling{
+		pool: p, txs: slices.Clone(given), bytes: room, space: p.config.Params.MaxBlockBytes,
+		carried: make(map[*pooledTx]bool), runs: make(map[Address]*senderRun),
+	}
+	for i := range merged {
+		f.leaveOut(merged[i].ids)
+	}
+	measured := f.follow(given)
+	seed := hashOfParts(h.Miner[:], h.Parents[0][:])
+	f.draw(binary.BigEndian.Uint64(seed[:]))
+	// Only the machine's check can tell what room an unranked transaction has left.
+	if !measured && len(f.txs) > len(given) && machine.Check(f.txs) != nil {
+		return given
+	}
+	return f.txs
+}
+
+func (f *filling) leaveOut(ids []Hash) {
+	for _, id := range ids {
+		if t := f.pool.txs[id]; t != nil {
+			f.carried[t] = true
+		}
+	}
+}
+
+// follow accounts for the given transactions, and reports whether all had a rank.
+func (f *filling) follow(given [][]byte) bool {
+	ids, measured := txIDs(given), true
+	f.leaveOut(ids)
+	for i, tx := range given {
+		rank, err := f.pool.rank(ids[i], tx)
+		if err != nil {
+			measured = false
+			continue
+		}
+		f.space -= min(f.space, rank.Space)
+		if run := f.runOf(rank); rank.Nonce == run.next && rank.Cost <= run.funds {
+			run.next, run.funds = run.next+1, run.funds-rank.Cost
+		}
+	}
+	return measured
+}
+
+func (f *filling) runOf(rank TxRank) *senderRun {
+	run := f.runs[rank.Sender]
+	if run == nil {
+		run = &senderRun{next: rank.NextNonce, funds: rank.Funds}
+		f.runs[rank.Sender] = run
+	}
+	return run
+}
+
+// draw takes transactions by their bids until the block is full.
+func (f *filling) draw(seed uint64) {
+	lots := f.pool.lots
+	bids := make(bidHeap, len(lots))
+	for i := range lots {
+		// A stranded queue bids too, since what it lacks may be merged or given.
+		bids[i] = bid{value: bidFor(lots[i].worth, lots[i].luck(seed)), lot: int32(i)}
+		if f.pool.ranker == nil {
+			bids[i].value = math.Copysign(float64(lots[i].queue.last().arrival), -1)
+		}
+	}
+	heap.Init(&bids)
+	for len(bids) > 0 && f.misses < maxMisses {
+		top := &bids[0]
+		l := &lots[top.lot]
+		if !f.take(l.queue.txs[top.index]) || int(top.index)+1 == len(l.queue.txs) {
+			heap.Pop(&bids)
+			continue
+		}
+		top.index++
+		top.value = bidFor(l.queue.txs[top.index].price(), l.luck(seed))
+		heap.Fix(&bids, 0)
+	}
+}
+
+// take adds t if it is due and fits, and reports whether its sender's next one may.
+func (f *filling) take(t *pooledTx) bool {
+	if f.carried[t] {
+		return true
+	}
+	run := f.runs[t.queue.sender]
+	if run == nil {
+		rank, err := f.pool.rank(t.id, t.tx)
+		if err != nil || rank.NextNonce != t.queue.next {
+			f.pool.doubt(t.queue)
+		}
+		if err != nil {
+			return true
+		}
+		run = f.runOf(rank)
+	}
+	bytes := uint64(len(t.tx)) + txOverhead
+	switch {
+	case t.nonce < run.next:
+		return true
+	case t.nonce > run.next || t.cost > run.funds:
+		return false
+	case bytes > f.bytes || t.space > f.space:
+		f.misses++
+		return false
+	}
+	f.txs, f.bytes, f.space = append(f.txs, t.tx), f.bytes-bytes, f.space-t.space
+	run.next, run.funds = run.next+1, run.funds-t.cost
+	return true
+}
