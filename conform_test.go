@@ -29,3 +29,12 @@ func TestConformLedger(t *testing.T) {
 	newLedger := func(p mazzaroth.Params) (mazzaroth.StateMachine, error) { return mazzaroth.NewLedger(p) }
 	require.NoError(t, mazzaroth.TestStateMachine(newLedger, params, samples))
 }
+
+func TestConformBuiltIns(t *testing.T) {
+	require.NoError(t, mazzaroth.TestDAG(func() mazzaroth.DAG { return mazzaroth.NewMemDAG() }))
+	require.NoError(t, mazzaroth.TestOrderer(func(d mazzaroth.DAG) mazzaroth.Orderer { return mazzaroth.NewOrderer(d, 64) }, nil))
+	require.NoError(t, mazzaroth.TestOrderer(func(d mazzaroth.DAG) mazzaroth.Orderer { return mazzaroth.NewOrderer(d, 4) }, nil))
+	require.NoError(t, mazzaroth.TestOrderer(func(d mazzaroth.DAG) mazzaroth.Orderer { return mazzaroth.NewPaperOrderer(d) }, nil))
+	c, _ := mazzaroth.NewController(mazzaroth.Params{})
+	require.NoError(t, mazzaroth.TestDifficultyController(c, mazzaroth.Params{}))
+}

@@ -26,7 +26,8 @@ type DAG interface {
 	// gives [ErrPlacement].
 	Restore(block Hash, parents []Hash, size uint64) error
 
-	// Parents returns a block's parents in the order that they were given.
+	// Parents returns a block's parents in the order that they were given, without
+	// any that Restore left out.
 	Parents(block Hash) ([]Hash, error)
 
 	// Tips returns the blocks without children, in ascending order.

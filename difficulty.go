@@ -15,7 +15,8 @@ type DifficultyController interface {
 	// Next returns the difficulty of a new block. It must be a pure function of
 	// its input, which it must not change or keep: what it wants to remember
 	// goes in the returned state. The target must be above 2^128 and at most
-	// [Params.EasiestTarget]. An error is a fault of this node.
+	// [Params.EasiestTarget]. An error is a fault of this node. The caller owns
+	// the result, and engines that share a controller call it at the same time.
 	Next(in DifficultyInput) (Difficulty, error)
 }
 

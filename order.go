@@ -13,7 +13,8 @@ import (
 // highest rank. Its order is that of its head, then its merge set (the rest of
 // its past), then itself. How weight is counted and how a merge set is laid out
 // is the Orderer's choice, so long as a block outweighs its parents, parents come
-// before children, and nothing depends on the order of arrival.
+// before children, and nothing depends on the order of arrival. A block's own work
+// may affect only its Weight and Work, and its own hash nothing.
 //
 // Add and Restore need exclusive access; the other methods may run at the same
 // time as each other. No method keeps a slice that it is given or hands out.
@@ -26,10 +27,12 @@ type Orderer interface {
 
 	// Restore is Add for a start in mid-history, as [DAG.Restore] is. It takes on
 	// trust a placement that this rule once gave, but for Work, which is the block's.
+	// From 3 times the depth of the deepest merge above the smallest size restored,
+	// every answer must be as if nothing had been left out.
 	Restore(block Hash, parents []Hash, at Placement) error
 
 	// Preview tells where a new block would stand, and what it would merge.
-	// It needs at least one parent.
+	// Without parents, the error is [ErrParents].
 	Preview(parents []Hash, work *uint256.Int) (Placement, []Merged, error)
 
 	// Placement tells where a block stands.
@@ -60,6 +63,7 @@ type Placement struct {
 	// Weight is what blocks are ranked by.
 	Weight uint256.Int
 	// Work is what the block itself adds to Weight: under the paper's rule, 1.
+	// It is never 0, and is all the weight of genesis.
 	Work uint256.Int
 }
 
