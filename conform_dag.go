@@ -71,13 +71,13 @@ func (r *dagRun) verifyBlock(b *trialBlock) error {
 	}
 	want := slices.DeleteFunc(slices.Clone(b.parents), func(p *trialBlock) bool { return p.size < r.floor })
 	got, err := r.dag.Parents(b.hash)
-	defer spoil(got, r.hostile)
+	defer wipeIf(r.hostile, got)
 	return during(cmp.Or(err, r.sameBlocks(got, hashesOfTrial(want))), "Parents of "+b.String())
 }
 
 func (r *dagRun) verifyTips() error {
 	got, want := r.dag.Tips(), hashesOfTrial(tipsOf(r.held))
-	defer spoil(got, r.hostile)
+	defer wipeIf(r.hostile, got)
 	slices.SortFunc(want, Hash.Compare)
 	return during(r.sameBlocks(got, want), "Tips")
 }

@@ -122,10 +122,10 @@ func (t *controllerTrial) next(in DifficultyInput, hostile bool) (out Difficulty
 		return out, during(err, in.describe())
 	}
 	own := Difficulty{Target: out.Target, State: slices.Clone(out.State)}
-	spoil(out.State, hostile)
-	spoil(lent.State, hostile)
-	spoil(lent.Parents, hostile)
-	spoil(lent.Added, hostile)
+	wipeIf(hostile, out.State)
+	wipeIf(hostile, lent.State)
+	wipeIf(hostile, lent.Parents)
+	wipeIf(hostile, lent.Added)
 	return own, nil
 }
 

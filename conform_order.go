@@ -88,7 +88,7 @@ func (r *orderRun) add(b *trialBlock, parents []Hash) error {
 	r.held = append(r.held, b)
 	return during(lendHashes(parents, r.hostile, func(parents []Hash) error {
 		work := b.work.Clone()
-		defer spoil(work[:], r.hostile)
+		defer wipeIf(r.hostile, work[:])
 		return r.orderer.Add(b.hash, parents, work)
 	}), "Add of "+b.String())
 }
@@ -99,7 +99,7 @@ func (r *orderRun) ask(b *trialBlock) (p placed, err error) {
 	}
 	merged, err := r.orderer.MergeSet(b.hash)
 	p.merged = slices.Clone(merged)
-	spoil(merged, r.hostile)
+	wipeIf(r.hostile, merged)
 	return p, during(err, "MergeSet")
 }
 
@@ -259,7 +259,7 @@ func (r *orderRun) preview(parents []*trialBlock, work *uint256.Int) (p placed, 
 	err = lendHashes(hashes, r.hostile, func(lent []Hash) error {
 		at, merged, err := r.orderer.Preview(lent, work)
 		p = placed{at, slices.Clone(merged)}
-		spoil(merged, r.hostile)
+		wipeIf(r.hostile, merged)
 		return err
 	})
 	if err != nil {

@@ -234,12 +234,12 @@ func lendHashes(hashes []Hash, hostile bool, call func([]Hash) error) error {
 	if !slices.Equal(lent, hashes) {
 		return errors.New("it changed its argument")
 	}
-	spoil(lent, hostile)
+	wipeIf(hostile, lent)
 	return nil
 }
 
-// spoil wipes a slice, if the caller is hostile.
-func spoil[T any](s []T, hostile bool) {
+// wipeIf overwrites a slice that an implementation must no longer depend on.
+func wipeIf[T any](hostile bool, s []T) {
 	if hostile {
 		clear(s)
 	}
