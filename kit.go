@@ -1,10 +1,12 @@
 package mazzaroth
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"math"
 	"slices"
+	"strconv"
 )
 
 // A Kit builds blocks by name, for tests. The first block is named "genesis".
@@ -13,12 +15,11 @@ import (
 //	kit.Add("A", "genesis")
 //	kit.Add("B", "genesis")
 //	kit.Build(mazzaroth.BlockSpec{Name: "C", Parents: []string{"A", "B"}, Transactions: txs})
-//	engine, err := mazzaroth.New(kit.Config())
-//	update, err := engine.Import(kit.Blocks())
+//	engine, err := kit.Engine()
 //
 // The same calls always give the same blocks. So that a DAG reads as a list, a
-// mistake is kept for [Kit.Err], and from then on the kit builds nothing and returns
-// nil for each block. A Kit is not safe for concurrent use. The caller owns every
+// mistake is kept for [Kit.Err], and from then on Add and Build do nothing and
+// return nil. A Kit is not safe for concurrent use. The caller owns every
 // block that it returns.
 type Kit struct {
 	given  Config // what engines get
@@ -43,8 +44,11 @@ type BlockSpec struct {
 	// [ErrPlacement], [ErrMergeSet], [ErrMergeDepth], [ErrBody], [ErrTransaction] or
 	// [ErrStateRoot]. Only a block with a wrong state root can be built on.
 	//
-	// Where the parents do not already break a merge limit, the kit first adds the
-	// valid branches that it takes, named like "X/main/1" and "X/side/1".
+	// Where the parents and transactions do not break it already, the kit adds to
+	// them. For a merge limit, that is valid branches named like "X/main/1" and
+	// "X/side1/1". For the size limit, it is copies of the last transaction, which
+	// may be left out only with the [Ledger]. If the rule cannot be broken alone, the
+	// mistake is [ErrConfig].
 	Break error
 }
 
@@ -102,6 +106,17 @@ func (k *Kit) Add(name string, parents ...string) *Block {
 	return k.Build(BlockSpec{Name: name, Parents: parents})
 }
 
+// Chain builds n valid, empty blocks in a line on parent, named prefix1, prefix2 and
+// so on. It returns the name of the last, or parent if there is none.
+func (k *Kit) Chain(prefix, parent string, n int) string {
+	for i := 1; i <= n && k.err == nil; i++ {
+		name := prefix + strconv.Itoa(i)
+		k.Add(name, parent)
+		parent = name
+	}
+	return parent
+}
+
 // Build builds and mines the block that spec describes.
 func (k *Kit) Build(spec BlockSpec) *Block {
 	if k.err != nil {
@@ -139,18 +154,75 @@ func (k *Kit) Name(block Hash) string {
 	return block.String()
 }
 
-// Blocks returns the blocks that an engine would add, in the order that they were
-// built: all but genesis and those that break a rule other than the state root's.
-// After a mistake it returns one nil block, so that no import of it looks sound.
-func (k *Kit) Blocks() []*Block {
+// Names is [Kit.Name] for each of the blocks.
+func (k *Kit) Names(blocks []Hash) []string {
+	var names []string
+	for _, block := range blocks {
+		names = append(names, k.Name(block))
+	}
+	return names
+}
+
+// Order returns the names in a block's order, from genesis to itself. It is a
+// mistake to ask for that of a block that cannot be built on.
+func (k *Kit) Order(name string) []string {
+	n := k.find(name)
+	if n == nil {
+		return nil
+	}
+	var names []string
+	for block, err := range k.cursor.index.orderer.Order(0, n.hash) {
+		if err != nil {
+			k.err = cmp.Or(k.err, fmt.Errorf("ordering block %q: %w", name, err))
+			return nil
+		}
+		names = append(names, k.Name(block))
+	}
+	return names
+}
+
+// Blocks returns the named blocks. Without names, it returns those that an engine
+// would add, in the order that they were built: all but genesis and those that break
+// a rule other than the state root's. After a mistake it returns one nil block, so
+// that no import of it looks sound.
+func (k *Kit) Blocks(names ...string) []*Block {
+	var blocks []*Block
+	for _, name := range names {
+		blocks = append(blocks, k.Block(name))
+	}
 	if k.err != nil {
 		return []*Block{nil}
 	}
-	var blocks []*Block
-	for _, n := range k.cursor.index.list[1:] {
-		blocks = append(blocks, n.block())
+	if len(names) == 0 {
+		for _, n := range k.cursor.index.list[1:] {
+			blocks = append(blocks, n.block())
+		}
 	}
 	return blocks
+}
+
+// Engine opens an engine with [Kit.Config], and imports [Kit.Blocks] of the names
+// into it. The error is the kit's mistake, the engine's own, or the first refusal of
+// a block that was not in the store already.
+func (k *Kit) Engine(names ...string) (*Engine, error) {
+	blocks := k.Blocks(names...)
+	if k.err != nil {
+		return nil, k.err
+	}
+	e, err := New(k.Config())
+	if err != nil {
+		return nil, err
+	}
+	update, err := e.Import(blocks)
+	if err != nil {
+		return nil, err
+	}
+	for _, r := range update.Refused {
+		if !errors.Is(r.Err, ErrDuplicate) {
+			return nil, fmt.Errorf("importing block %q: %w", k.Name(r.Block), r.Err)
+		}
+	}
+	return e, nil
 }
 
 func (n *entry) block() *Block {
@@ -166,6 +238,9 @@ func (k *Kit) find(name string) *entry {
 }
 
 func (k *Kit) build(spec BlockSpec) (*entry, error) {
+	if spec.Break != nil && !slices.ContainsFunc(breakableRules, func(rule error) bool { return errors.Is(spec.Break, rule) }) {
+		return nil, fmt.Errorf("%w: a kit cannot break the rule %q", ErrConfig, spec.Break.Error())
+	}
 	if spec.Name == "" || len(spec.Name) > maxShortField {
 		return nil, fmt.Errorf("%w: a name has 1 to %d bytes", ErrConfig, maxShortField)
 	}
@@ -194,11 +269,7 @@ func (k *Kit) build(spec BlockSpec) (*entry, error) {
 	}
 
 	n := &entry{hash: block.Hash(), header: block.Header, body: newBody(block.Transactions)}
-	sound := spec.Break == nil || errors.Is(spec.Break, ErrStateRoot)
-	if sound {
-		if err := checkAlone(&k.config.Params, k.Network(), block, n.hash); err != nil {
-			return nil, err
-		}
+	if spec.Break == nil || errors.Is(spec.Break, ErrStateRoot) {
 		if err := k.cursor.index.add(n); err != nil {
 			return nil, err
 		}
@@ -226,28 +297,69 @@ func (k *Kit) parents(names []string) ([]*entry, error) {
 	return parents, nil
 }
 
-// assemble makes a block that is valid, unless its parents or transactions break
-// the rule that it is to break.
+// assemble makes a block that is valid, but for the rule that it is to break.
 func (k *Kit) assemble(spec BlockSpec, parents []*entry) (*Block, error) {
-	header, merged, err := k.cursor.index.checkedDraft(parents)
-	if spec.Break != nil && errors.Is(err, spec.Break) {
-		header, merged, err = k.cursor.index.draft(parents)
-	}
+	header, merged, err := k.draft(parents, spec.Break)
 	if err != nil {
 		return nil, err
 	}
 	header.Miner, header.Extra = spec.Miner, []byte(spec.Name)
-	txs := spec.Transactions
-	if err := checkTransactions(k.cursor.machine, txs); err != nil {
-		if !errors.Is(spec.Break, ErrTransaction) {
+	block := &Block{Header: *header, Transactions: cloneTransactions(spec.Transactions)}
+	if errors.Is(spec.Break, ErrTooLarge) {
+		if err := k.overfill(block); err != nil {
 			return nil, err
 		}
-		header.TxRoot = TxRoot(txs) // and no state root, since they cannot be executed
-		return &Block{Header: *header, Transactions: cloneTransactions(txs)}, nil
+	}
+	if err := excuse(block.checkShape(k.config.Params.MaxBlockBytes), spec.Break); err != nil {
+		return nil, err
+	}
+	if err := k.checkTransactions(block.Transactions); err != nil {
+		// The machine's own reason may match any rule, so excuse cannot judge it.
+		if errors.Is(err, ErrTransaction) && !errors.Is(spec.Break, ErrTransaction) {
+			return nil, err
+		}
+		block.Header.TxRoot = TxRoot(block.Transactions) // and no state root, since they cannot be executed
+		return block, nil
 	}
 	// The cursor stays where it ends, since the next block is likely to be near.
 	if _, err := k.cursor.moveTo(parents[0], false, nil); err != nil {
 		return nil, err
 	}
-	return k.cursor.complete(header, merged, func([]execution) [][]byte { return txs })
+	return k.cursor.complete(header, merged, func([]execution) [][]byte { return block.Transactions })
+}
+
+// draft is like checkedDraft, but lets the parents break the given rule.
+func (k *Kit) draft(parents []*entry, rule error) (*Header, []Merged, error) {
+	x, p := k.cursor.index, &k.config.Params
+	if uint64(len(parents)) > p.MaxParents && !errors.Is(rule, ErrParents) {
+		return nil, nil, fmt.Errorf("%w: there are %d, the limit is %d", ErrParents, len(parents), p.MaxParents)
+	}
+	header, merged, err := x.checkedDraft(parents)
+	if err == nil || excuse(err, rule) != nil {
+		return header, merged, err
+	}
+	if header, merged, err = x.draft(parents); err != nil {
+		return nil, nil, err
+	}
+	tooDeep := slices.ContainsFunc(merged, func(m Merged) bool { return m.Depth > p.MergeDepth })
+	if tooDeep && !errors.Is(rule, ErrMergeDepth) || uint64(len(merged)) > p.MaxMergeSet && !errors.Is(rule, ErrMergeSet) {
+		return nil, nil, fmt.Errorf("%w: the block would break a merge limit besides %q", ErrConfig, rule.Error())
+	}
+	return header, merged, nil
+}
+
+// checkTransactions keeps empty ones from the machine, as an engine does.
+func (k *Kit) checkTransactions(txs [][]byte) error {
+	if slices.ContainsFunc(txs, func(tx []byte) bool { return len(tx) == 0 }) {
+		return fmt.Errorf("%w: a transaction is empty", ErrEncoding)
+	}
+	return checkTransactions(k.cursor.machine, txs)
+}
+
+// excuse returns err, unless that is the rule which is to be broken.
+func excuse(err, rule error) error {
+	if rule != nil && errors.Is(err, rule) {
+		return nil
+	}
+	return err
 }
