@@ -1,0 +1,253 @@
+package mazzaroth
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+)
+
+// This file gets single blocks by name: those that peers announce, and the parents of
+// orphans. It is the quick way, and tries nothing twice. Whatever it misses, a walk
+// (sync_walk.go) gets.
+
+const (
+	// The bounds for each peer.
+	maxOffers      = 1024
+	maxFetches     = 8
+	maxFetchBlocks = 64
+	maxPeerOrphans = 32
+)
+
+type fetchState struct {
+	offers  []Hash // the blocks to ask the peer for
+	fetches []*request
+	orphans []sentOrphan
+}
+
+// A sentOrphan is a block from a peer, which may yet turn out to be invalid.
+type sentOrphan struct {
+	block Hash
+	until int64
+}
+
+// A request is a message that awaits its reply.
+type request struct {
+	data     []byte
+	tag      Hash
+	hashes   []Hash // the blocks that it asks for
+	deadline int64
+	tries    int
+	// claimEnds is when other peers may be asked for the same blocks.
+	claimEnds int64
+}
+
+// ask sends a request, and for so many ticks claims the blocks that it asks for.
+func (s *Syncer) ask(p *syncPeer, m *syncMessage, claimFor int64) *request {
+	r := &request{data: m.encode(), claimEnds: s.now + claimFor}
+	r.tag = HashOf(r.data)
+	if m.kind == getBlocksMessage {
+		r.hashes = m.hashes
+	}
+	// A peer that let this node down must deliver before it can hold up others again.
+	if claimFor > 0 && !p.late && p.err == nil {
+		for _, block := range r.hashes {
+			s.claims[block] = r
+		}
+	}
+	s.transmit(p, r)
+	return r
+}
+
+// transmit waits twice as long each time, in case the link is only slow.
+func (s *Syncer) transmit(p *syncPeer, r *request) {
+	r.deadline, r.tries = s.now+s.timeout()<<r.tries, r.tries+1
+	s.send(p, slices.Clone(r.data))
+}
+
+func (s *Syncer) claimed(block Hash) bool {
+	r := s.claims[block]
+	return r != nil && s.now < r.claimEnds
+}
+
+func (s *Syncer) release(r *request) {
+	for _, block := range r.hashes {
+		if s.claims[block] == r {
+			delete(s.claims, block)
+		}
+	}
+}
+
+// decodePage returns the blocks of a reply to r, with nil for those that the peer
+// lacks, or the rule that the reply breaks.
+func (s *Syncer) decodePage(r *request, items [][]byte) ([]*Block, error) {
+	if len(items) > len(r.hashes) {
+		return nil, fmt.Errorf("%w: %d blocks for %d", ErrReply, len(items), len(r.hashes))
+	}
+	blocks := make([]*Block, len(items))
+	for i, item := range items {
+		if item == nil {
+			continue
+		}
+		block, err := s.engine.DecodeBlock(item)
+		if err != nil {
+			return nil, err
+		}
+		if got := block.Hash(); got != r.hashes[i] {
+			return nil, fmt.Errorf("%w: block %v for %v", ErrReply, got, r.hashes[i])
+		}
+		blocks[i] = block
+	}
+	return blocks, nil
+}
+
+// importFrom imports what a peer sent for the given hashes, and returns the refusals
+// of those blocks alone: others are of orphans that anyone may have sent. A node
+// serves only blocks of its DAG, so an invalid one is an offence.
+func (s *Syncer) importFrom(p *syncPeer, hashes []Hash, blocks []*Block) (refused map[Hash]error, added int) {
+	refused = make(map[Hash]error)
+	var present []*Block
+	for i, block := range blocks {
+		if block != nil {
+			present, refused[hashes[i]] = append(present, block), nil
+		}
+	}
+	if len(present) == 0 {
+		return refused, 0
+	}
+	update, err := s.engine.Import(present)
+	if !s.ok(err) {
+		return refused, 0
+	}
+	s.out.Updates = append(s.out.Updates, update)
+	if !s.config.NoRelay && !p.walkingFar() {
+		s.announce(p, update.Added)
+	}
+	for _, r := range update.Refused {
+		if _, sent := refused[r.Block]; !sent {
+			continue
+		}
+		if refused[r.Block] = r.Err; errors.Is(r.Err, ErrInvalid) {
+			s.blame(p, r.Err)
+		}
+	}
+	return refused, len(update.Added)
+}
+
+func (s *Syncer) announce(except *syncPeer, blocks []Hash) {
+	for hashes := range slices.Chunk(blocks, maxAnnounced) {
+		s.broadcast(except, &syncMessage{kind: announceMessage, hashes: hashes})
+	}
+}
+
+func (s *Syncer) takeOffers(p *syncPeer, blocks []Hash) {
+	if p.outOfReach() { // All its blocks would be orphans.
+		return
+	}
+	for _, block := range blocks {
+		if len(p.offers) < maxOffers && s.holding(block) == blockUnseen {
+			p.offers = append(p.offers, block)
+		}
+	}
+}
+
+// fetchOffers keeps an offer that another peer is asked for, in case that one fails.
+func (s *Syncer) fetchOffers(p *syncPeer) {
+	if len(p.fetches) == maxFetches || p.walkingFar() {
+		return
+	}
+	var wanted []Hash
+	p.offers = slices.DeleteFunc(p.offers, func(block Hash) bool {
+		if len(wanted) == maxFetchBlocks || s.claimed(block) {
+			return false
+		}
+		if s.holding(block) == blockUnseen && !slices.Contains(wanted, block) {
+			wanted = append(wanted, block)
+		}
+		return true
+	})
+	if len(wanted) > 0 {
+		p.fetches = append(p.fetches, s.ask(p, &syncMessage{kind: getBlocksMessage, hashes: wanted}, s.beat()))
+	}
+}
+
+func (s *Syncer) takeFetched(p *syncPeer, m *syncMessage) error {
+	i := slices.IndexFunc(p.fetches, func(r *request) bool { return r.tag == m.tag })
+	if i < 0 {
+		return nil
+	}
+	r := p.fetches[i]
+	blocks, err := s.decodePage(r, m.items)
+	if err != nil {
+		return err
+	}
+	p.fetches = slices.Delete(p.fetches, i, i+1)
+	s.release(r)
+	refused, added := s.importFrom(p, r.hashes, blocks)
+	if p.removed {
+		return nil
+	}
+	p.late = p.late && added == 0 || slices.Contains(blocks, nil)
+	s.takeOffers(p, r.hashes[len(blocks):])
+	for _, block := range r.hashes[:len(blocks)] {
+		// Past this many, the branch is too long to be fetched backwards.
+		if orphan, ok := errors.AsType[*OrphanError](refused[block]); ok && len(p.orphans) < maxPeerOrphans {
+			p.orphans = append(p.orphans, sentOrphan{block, s.now + 4*s.timeout()})
+			s.takeOffers(p, orphan.Missing)
+		}
+	}
+	return nil
+}
+
+func (s *Syncer) expireFetches(p *syncPeer) {
+	p.fetches = slices.DeleteFunc(p.fetches, func(r *request) bool {
+		if s.now < r.deadline {
+			return false
+		}
+		s.release(r)
+		p.late = true
+		return true
+	})
+}
+
+// reviewOrphans blames a peer for an orphan that its parents showed to be invalid,
+// by whatever path those came.
+func (s *Syncer) reviewOrphans(p *syncPeer) {
+	var broken error
+	p.orphans = slices.DeleteFunc(p.orphans, func(o sentOrphan) bool {
+		h := s.holding(o.block)
+		if reason := s.engine.verdict(o.block); h == blockInvalid && reason != nil {
+			broken = &RuleError{Block: o.block, Err: reason}
+		}
+		return h != blockOrphaned || s.now >= o.until
+	})
+	if broken != nil {
+		s.blame(p, broken)
+	}
+}
+
+// A chase is the search for a block that an orphan waits for.
+type chase struct {
+	due   int64
+	asked int // how many peers have had their turn
+}
+
+// chaseMissing asks each peer once, in turn, for each block that orphans wait for.
+// It does not know who sent them. While a long catch-up runs, that will bring them.
+func (s *Syncer) chaseMissing() {
+	if s.now < s.busyUntil {
+		return
+	}
+	peers := slices.DeleteFunc(slices.Clone(s.peers), func(p *syncPeer) bool { return p.status == nil || p.outOfReach() })
+	chases := make(map[Hash]*chase)
+	for _, block := range s.engine.Missing() {
+		c := s.chases[block]
+		if c == nil {
+			c = &chase{due: s.now + 1}
+		}
+		if chases[block] = c; s.now >= c.due && c.asked < len(peers) {
+			s.takeOffers(peers[(int(block[len(block)-1])+c.asked)%len(peers)], []Hash{block})
+			c.due, c.asked = s.now+s.beat(), c.asked+1
+		}
+	}
+	s.chases = chases
+}

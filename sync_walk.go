@@ -1,0 +1,321 @@
+package mazzaroth
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+)
+
+// This file catches up with a peer whose status names a block that this node lacks.
+// A walk has the peer list its DAG from where the two part, parents first, and
+// fetches what is new a page at a time. Every peer has a walk of its own, and no
+// claim of weight decides anything: whoever delivers gets ahead, and the others wait
+// behind its claims.
+
+const (
+	// pagesAhead are asked for at once, so that the link is busy during an import.
+	pagesAhead      = 3
+	firstPageBlocks = 32
+	maxTries        = 3
+	// maxBackoff is how many times the wait after a failed walk doubles.
+	maxBackoff = 3
+)
+
+type walkState struct {
+	walk *walk
+	// goal is a block that the peer names and this node lacks, or zero.
+	goal    Hash
+	startAt int64
+
+	err      error // why the last walk failed, unless the peer has made up for it
+	failures int
+	retryAt  int64
+	// futile is the goal, and this node's best block, at which a walk was answered in
+	// full and brought nothing. So would another.
+	futile [2]Hash
+	// late is set from a missed reply until the next delivery.
+	late bool
+}
+
+type walk struct {
+	cursor    walkCursor
+	inventory *request // in flight
+	more      bool     // the peer has more to list
+	far       bool     // the list has taken more than one message
+	gap       bool
+
+	queue      []listedBlock // not yet asked for
+	pages      []*page
+	pageBlocks int
+
+	added bool
+	// waste counts what was listed in vain since a listed block last joined the DAG.
+	waste int
+}
+
+type listedBlock struct {
+	hash    Hash
+	ordered bool // the peer's best block cannot be had without it
+}
+
+// A page is a request for listed blocks, and its reply until that can be imported.
+type page struct {
+	*request
+	listed []listedBlock
+	blocks []*Block // nil until the reply comes
+}
+
+func (p *walkState) walkingFar() bool { return p.walk != nil && p.walk.far }
+
+// outOfReach reports whether the peer's new blocks cannot be joined to this node's.
+func (p *walkState) outOfReach() bool {
+	return errors.Is(p.err, ErrPruned) || errors.Is(p.err, ErrFinality)
+}
+
+// aim sets the goal to a block of the peer's status that is worth having, unless the
+// last one is still to be had.
+func (s *Syncer) aim(p *syncPeer) {
+	if p.walk != nil || p.goal != (Hash{}) && !s.holding(p.goal).settled() {
+		return
+	}
+	if p.outOfReach() && s.holding(p.status.best.hash) == blockAdded {
+		p.err = nil
+	}
+	p.goal = Hash{}
+	leastSize, _ := s.engine.horizon()
+	for _, block := range append([]sizedBlock{p.status.best}, p.status.tips...) {
+		if block.size >= leastSize && !s.holding(block.hash).settled() {
+			p.goal, p.startAt = block.hash, s.now+s.beat()
+			return
+		}
+	}
+}
+
+func (s *Syncer) startWalk(p *syncPeer) {
+	if p.goal == (Hash{}) || s.now < max(p.startAt, p.retryAt) {
+		return
+	}
+	if s.holding(p.goal).settled() || p.futile == [2]Hash{p.goal, s.engine.currentPoints().best.hash} {
+		p.goal = Hash{}
+		return
+	}
+	leastSize, _ := s.engine.horizon()
+	p.walk = &walk{cursor: walkCursor{side: sizedBlock{size: leastSize}}, more: true, pageBlocks: firstPageBlocks}
+	if p.late {
+		p.walk.pageBlocks = 1
+	}
+}
+
+func (s *Syncer) advanceWalk(p *syncPeer) {
+	if p.walk == nil {
+		s.startWalk(p)
+	}
+	for p.walk != nil && len(p.walk.pages) > 0 && p.walk.pages[0].blocks != nil {
+		s.importPage(p, p.walk)
+	}
+	w := p.walk
+	if w == nil || s.fault != nil {
+		return
+	}
+	for len(w.pages) < pagesAhead {
+		listed := s.nextPage(w)
+		if len(listed) == 0 {
+			break
+		}
+		w.pages = append(w.pages, s.askPage(p, listed, s.timeout()))
+	}
+	// An honest peer lists at most the recent blocks in vain, and its own side blocks.
+	switch _, recent := s.engine.horizon(); {
+	case w.waste > 2*(recent+maxInventory):
+		s.endWalk(p, fmt.Errorf("%w: it listed %d blocks in a row that are of no use", ErrStalled, w.waste), true)
+	case w.more && w.inventory == nil && len(w.queue) < s.inventoryLimit:
+		if locator, err := s.engine.locator(); s.ok(err) {
+			m := &syncMessage{kind: getInventoryMessage, limit: uint16(s.inventoryLimit), cursor: w.cursor, hashes: locator}
+			w.inventory = s.ask(p, m, 0)
+		}
+	case !w.more && len(w.queue) == 0 && len(w.pages) == 0:
+		s.finishWalk(p)
+	}
+}
+
+func (s *Syncer) takeInventory(p *syncPeer, m *syncMessage) error {
+	w := p.walk
+	if w == nil || w.inventory == nil || w.inventory.tag != m.tag {
+		return nil
+	}
+	listed := slices.Concat(m.hashes, m.side)
+	if len(listed) > s.inventoryLimit {
+		return fmt.Errorf("%w: %d blocks listed for %d", ErrReply, len(listed), s.inventoryLimit)
+	}
+	w.inventory, w.cursor, w.more = nil, m.cursor, len(listed) == s.inventoryLimit
+	w.far, w.gap = w.far || w.more, w.gap || m.gap
+	for i, block := range listed {
+		if s.holding(block).settled() {
+			w.waste++
+		} else {
+			w.queue = append(w.queue, listedBlock{block, i < len(m.hashes)})
+		}
+	}
+	return nil
+}
+
+// nextPage takes blocks off the queue, up to one that is being fetched already.
+func (s *Syncer) nextPage(w *walk) (listed []listedBlock) {
+	for ; len(w.queue) > 0 && len(listed) < min(w.pageBlocks, s.pageLimit); w.queue = w.queue[1:] {
+		switch next := w.queue[0]; {
+		case s.claimed(next.hash):
+			return listed
+		case !s.passOver(w, next.hash):
+			listed = append(listed, next)
+		}
+	}
+	return listed
+}
+
+// passOver reports whether a listed block has been settled since.
+func (s *Syncer) passOver(w *walk, block Hash) bool {
+	h := s.holding(block)
+	if h == blockAdded {
+		w.waste = 0
+	} else if h.settled() {
+		w.waste++
+	}
+	return h.settled()
+}
+
+func (s *Syncer) askPage(p *syncPeer, listed []listedBlock, claimFor int64) *page {
+	m := &syncMessage{kind: getBlocksMessage, hashes: make([]Hash, len(listed))}
+	for i := range listed {
+		m.hashes[i] = listed[i].hash
+	}
+	return &page{request: s.ask(p, m, claimFor), listed: listed}
+}
+
+func (s *Syncer) takePage(p *syncPeer, m *syncMessage) (err error) {
+	if p.walk == nil {
+		return nil
+	}
+	w := p.walk
+	i := slices.IndexFunc(w.pages, func(g *page) bool { return g.tag == m.tag && g.blocks == nil })
+	if i < 0 {
+		return nil
+	}
+	if w.pages[i].blocks, err = s.decodePage(w.pages[i].request, m.items); err != nil {
+		return err
+	}
+	// What does not fit costs a round trip, so leave room for blocks to grow.
+	fit := uint64(len(m.items)) * uint64(s.MaxMessageBytes()) * 7 / 8 / bodyLen(m.items)
+	w.pageBlocks = int(max(1, min(fit, 2*uint64(w.pageBlocks), maxPageBlocks)))
+	return nil
+}
+
+// importPage imports the first page, and asks again for what did not fit in it.
+func (s *Syncer) importPage(p *syncPeer, w *walk) {
+	g := w.pages[0]
+	w.pages = slices.Delete(w.pages, 0, 1)
+	s.release(g.request)
+	refused, added := s.importFrom(p, g.hashes, g.blocks)
+	if p.removed {
+		return
+	}
+	if s.fault != nil {
+		s.dropWalk(p)
+		return
+	}
+	if w.waste += len(g.blocks); added > 0 {
+		w.added, w.waste, p.err, p.failures, p.late = true, 0, nil, 0, false
+		if w.far {
+			s.busyUntil = s.now + s.timeout()
+		}
+	}
+	for i, block := range g.blocks {
+		if err := w.obstacle(g.listed[i], block, refused[g.hashes[i]]); err != nil {
+			s.endWalk(p, err, block != nil)
+			return
+		}
+	}
+	if rest := g.listed[len(g.blocks):]; len(rest) > 0 {
+		// The claim is not renewed, or a trickle would keep it for ever.
+		w.pages = slices.Insert(w.pages, 0, s.askPage(p, rest, g.claimEnds-s.now))
+	}
+}
+
+// obstacle tells why what became of a block rules out the rest of the walk, if it does.
+func (w *walk) obstacle(listed listedBlock, block *Block, refusal error) error {
+	switch {
+	case !listed.ordered:
+		return nil
+	case block == nil:
+		return fmt.Errorf("%w: it lacks block %v, which it listed", ErrStalled, listed.hash)
+	case errors.Is(refusal, ErrPruned):
+		return errForksTooLow
+	case errors.Is(refusal, ErrOrphan):
+		return w.shortfall()
+	}
+	return nil
+}
+
+var errForksTooLow = fmt.Errorf("%w: the peer's head chain cannot be joined to this node's", ErrFinality)
+
+// shortfall tells why the peer's list did not lead to the goal.
+func (w *walk) shortfall() error {
+	if w.gap {
+		return fmt.Errorf("%w: the peer no longer has the blocks that this node needs next", ErrPruned)
+	}
+	return fmt.Errorf("%w: what it lists does not lead to the blocks that it claims", ErrStalled)
+}
+
+func (s *Syncer) finishWalk(p *syncPeer) {
+	if s.holding(p.goal).settled() {
+		s.endWalk(p, nil, true)
+	} else {
+		s.endWalk(p, p.walk.shortfall(), true)
+	}
+}
+
+// endWalk ends a walk, which the peer may have answered in full even if it failed.
+func (s *Syncer) endWalk(p *syncPeer, err error, answered bool) {
+	if err != nil {
+		p.retryAt = s.now + s.timeout()<<min(p.failures, maxBackoff)
+		p.failures++
+		if answered && !p.walk.added {
+			p.futile = [2]Hash{p.goal, s.engine.currentPoints().best.hash}
+		}
+	}
+	p.err, p.goal = err, Hash{}
+	s.dropWalk(p)
+}
+
+func (s *Syncer) dropWalk(p *syncPeer) {
+	if p.walk != nil {
+		for _, g := range p.walk.pages {
+			s.release(g.request)
+		}
+	}
+	p.walk = nil
+}
+
+// tickWalk asks again for what is overdue, and gives up in the end.
+func (s *Syncer) tickWalk(p *syncPeer) {
+	w := p.walk
+	if w == nil {
+		return
+	}
+	waiting := []*request{w.inventory}
+	for _, g := range w.pages {
+		if g.blocks == nil {
+			waiting = append(waiting, g.request)
+		}
+	}
+	for _, r := range waiting {
+		if r == nil || s.now < r.deadline {
+			continue
+		}
+		p.late, w.pageBlocks = true, max(1, w.pageBlocks/2)
+		if r.tries == maxTries {
+			s.endWalk(p, fmt.Errorf("%w: it was asked %d times and did not answer", ErrStalled, maxTries), false)
+			return
+		}
+		s.transmit(p, r)
+	}
+}
