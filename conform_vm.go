@@ -238,7 +238,10 @@ func (t *machineTrial) samplesHaveEffect() error {
 		empty.step.Transactions = nil
 		r, err := t.newRun()
 		if err == nil {
-			err = r.moveTo(empty)
+			err = r.moveTo(s.parent)
+		}
+		if err == nil {
+			empty.receipt, err = r.apply(empty)
 		}
 		if err == nil {
 			err = r.record(empty)
