@@ -138,7 +138,8 @@ type TxRank struct {
 	Fee uint64
 	// Cost is the most that the transaction takes from Sender, and Funds what Sender
 	// holds. The mempool keeps no more of a sender's transactions than its funds
-	// cover. A machine without money leaves both zero.
+	// cover. A machine without money leaves both zero. They are never compared with
+	// Fee, so larger amounts may be given in a coarser unit, both rounded down.
 	Cost, Funds uint64
 	// Space, where it is more than the transaction's length, is how many of a
 	// block's [Params.MaxBlockBytes] it counts for. A machine that limits something
