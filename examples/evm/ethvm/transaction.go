@@ -13,7 +13,6 @@ import (
 	"github.com/ethereum/go-ethereum/core/vm"
 	"github.com/ethereum/go-ethereum/crypto"
 	"github.com/ethereum/go-ethereum/params"
-	"github.com/holiman/uint256"
 
 	"github.com/mazzaroth-go/mazzaroth"
 )
@@ -95,9 +94,9 @@ func (m *Machine) checkMessage(msg *core.Message) error {
 	return nil
 }
 
-// Rank implements [mazzaroth.TxRanker]. Fee is in wei, if all the gas were used, and
-// stops at 2^64-1. The error is as for Check, or [core.ErrNonceTooLow],
-// [core.ErrInsufficientFunds] or [core.ErrSenderNoEOA].
+// Rank implements [mazzaroth.TxRanker], as if all the gas were used. Fee is in wei,
+// Cost and Funds are in whole gwei, and each stops at 2^64-1. The error is as for
+// Check, or [core.ErrNonceTooLow], [core.ErrInsufficientFunds] or [core.ErrSenderNoEOA].
 func (m *Machine) Rank(data []byte) (mazzaroth.TxRank, error) {
 	tx, err := m.parse(data, m.gasLimit)
 	if err != nil {
@@ -113,15 +112,20 @@ func (m *Machine) Rank(data []byte) (mazzaroth.TxRank, error) {
 	case len(code) > 0 && !delegated:
 		return mazzaroth.TxRank{}, fmt.Errorf("%w: %v", core.ErrSenderNoEOA, sender)
 	}
-	fee, overflow := new(uint256.Int).Mul(tx.message.GasPrice, uint256.NewInt(tx.Gas())).Uint64WithOverflow()
-	if overflow {
-		fee = math.MaxUint64
-	}
+	fee := new(big.Int).Mul(tx.message.GasPrice.ToBig(), new(big.Int).SetUint64(tx.Gas()))
 	return mazzaroth.TxRank{
-		Sender: Address(sender), Nonce: tx.Nonce(), NextNonce: next, Fee: fee,
+		Sender: Address(sender), Nonce: tx.Nonce(), NextNonce: next,
+		Fee: countIn(params.Wei, fee), Cost: countIn(params.GWei, tx.Cost()), Funds: countIn(params.GWei, balance),
 		// Rounded up, so that what fits in a block's bytes fits in its gas.
 		Space: (tx.Gas()*m.blockBytes + m.gasLimit - 1) / m.gasLimit,
 	}, nil
+}
+
+func countIn(unit int64, wei *big.Int) uint64 {
+	if count := new(big.Int).Div(wei, big.NewInt(unit)); count.IsUint64() {
+		return count.Uint64()
+	}
+	return math.MaxUint64
 }
 
 // cachedSenders is how many recovered senders a machine remembers: those of some 90

@@ -1,0 +1,182 @@
+package ethvm_test
+
+import (
+	"bytes"
+	"encoding/hex"
+	"math/big"
+	"slices"
+	"testing"
+
+	"github.com/ethereum/go-ethereum/common"
+	"github.com/ethereum/go-ethereum/core/types"
+	"github.com/ethereum/go-ethereum/params"
+	"github.com/ethereum/go-ethereum/rlp"
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+
+	"github.com/mazzaroth-go/mazzaroth"
+	"github.com/mazzaroth-go/mazzaroth/examples/evm/ethvm"
+)
+
+func TestConfigureRefuses(t *testing.T) {
+	half := new(big.Int).Lsh(common.Big1, 254)
+	for name, settings := range map[string]ethvm.Settings{
+		"too little gas":     {GasLimit: params.TxGas - 1},
+		"too much gas":       {GasLimit: 1<<30 + 1},
+		"a negative balance": {Alloc: types.GenesisAlloc{miner: {Balance: big.NewInt(-1)}}},
+		"too much money":     {Alloc: types.GenesisAlloc{miner: {Balance: half}, heirloom: {Balance: half}}},
+		"an empty account":   {Alloc: types.GenesisAlloc{miner: {}}},
+		"stray storage":      {Alloc: types.GenesisAlloc{miner: {Balance: half, Storage: map[common.Hash]common.Hash{{}: {1}}}}},
+		"long code":          {Alloc: types.GenesisAlloc{miner: {Code: make([]byte, params.MaxCodeSize+1)}}},
+		"the history":        {Alloc: types.GenesisAlloc{params.HistoryStorageAddress: {Nonce: 1}}},
+	} {
+		_, err := ethvm.Configure(mazzaroth.Config{}, settings)
+		assert.ErrorIs(t, err, mazzaroth.ErrConfig, name)
+	}
+	ledgerParams := mazzaroth.Params{Balances: map[mazzaroth.Address]uint64{{}: 1}}
+	_, err := mazzaroth.New(must(ethvm.Configure(mazzaroth.Config{Params: ledgerParams}, ethvm.Settings{})))
+	assert.ErrorIs(t, err, mazzaroth.ErrConfig)
+}
+
+func TestSettingsNameTheNetwork(t *testing.T) {
+	chainID := func(p mazzaroth.Params, s ethvm.Settings) uint64 { return newNetworkWith(t, p, s).chainID.Uint64() }
+	plain := chainID(mazzaroth.Params{}, ethvm.Settings{})
+	assert.Equal(t, plain, chainID(mazzaroth.Params{}, ethvm.Settings{GasLimit: 30_000_000}))
+	assert.NotEqual(t, plain, chainID(mazzaroth.Params{}, ethvm.Settings{GasLimit: 30_000_001}))
+	assert.NotEqual(t, plain, chainID(mazzaroth.Params{}, ethvm.Settings{Alloc: types.GenesisAlloc{miner: {Nonce: 1}}}))
+	assert.NotEqual(t, plain, chainID(mazzaroth.Params{Custom: mazzaroth.Hash{1}}, ethvm.Settings{}))
+}
+
+// A change in any of these splits a network or strands a store.
+func TestFormatsAreFixed(t *testing.T) {
+	assert.EqualValues(t, int64(1<<50), ethvm.ChainID(mazzaroth.Hash{}).Int64())
+	assert.EqualValues(t, int64(1<<51-1), ethvm.ChainID(mazzaroth.Hash(common.MaxHash)).Int64())
+
+	n := newNetwork(t, mazzaroth.Params{})
+	m := n.machine()
+	receipt := must(m.Apply(mazzaroth.Step{Position: 1, Previous: mazzaroth.Hash{1}, Transactions: n.samples()}))
+	assert.Equal(t, []string{
+		"53f70fc2bacb6fd78a8aa445027338859d441222b5a91ab7bb2a84f1a6d6c4cd",
+		"a5a1066cde7f6159233097c6fee737ff1cfefc3bbea1f9304f468e9a5b754537",
+		"b4ecd31d8e92cdfaa2e9f30aa371eeb2e1e70f60a99d899eab5f6b856ea60a9f",
+		"da782ef5df5d06548feddd41c1630feed42ed0764d89971f9eb7e94ea9ed5905",
+	}, []string{
+		n.Config().Params.Custom.String(),
+		must(m.Root()).String(),
+		mazzaroth.HashOf(receipt.Data).String(),
+		mazzaroth.HashOf(must(rlp.EncodeToBytes(must(m.Flush())))).String(),
+	})
+}
+
+func record(kind byte, address common.Address, slot []byte, value string) mazzaroth.Record {
+	return mazzaroth.Record{Key: slices.Concat([]byte{1, kind}, address[:], slot), Value: must(hex.DecodeString(value))}
+}
+
+func TestLoadRefuses(t *testing.T) {
+	const nonce0, nonce1 = "0000000000000000", "0000000000000001"
+	account, slot := record('a', miner, nil, nonce1), word(1).Bytes()
+	tooLong := hex.EncodeToString(bytes.Repeat([]byte{1}, 33))
+	m := newNetwork(t, mazzaroth.Params{}).machine()
+	require.NoError(t, m.Load(slices.Values([]mazzaroth.Record{account, record('c', miner, nil, "00"), record('s', miner, slot, "01")})))
+	root := must(m.Root())
+
+	for name, records := range map[string][]mazzaroth.Record{
+		"no key":                  {{Value: []byte{1}}},
+		"an unknown kind":         {account, record('b', miner, nil, "01")},
+		"a long key":              {record('a', miner, []byte{0}, nonce1)},
+		"a short slot":            {account, record('s', miner, slot[1:], "01")},
+		"a short nonce":           {record('a', miner, nil, "01")},
+		"a padded balance":        {record('a', miner, nil, nonce1+"0001")},
+		"a long balance":          {record('a', miner, nil, nonce1+tooLong)},
+		"an empty account":        {record('a', miner, nil, nonce0)},
+		"a zero slot":             {account, record('s', miner, slot, "00")},
+		"a padded slot":           {account, record('s', miner, slot, "0001")},
+		"a long slot value":       {account, record('s', miner, slot, tooLong)},
+		"no value":                {account, record('s', miner, slot, "")},
+		"code of no account":      {account, record('c', heirloom, nil, "00")},
+		"storage of no account":   {account, record('s', heirloom, slot, "01")},
+		"storage of a mere purse": {record('a', miner, nil, nonce0+"01"), record('s', miner, slot, "01")},
+		"a key twice":             {account, account},
+		"keys out of order":       {account, record('a', heirloom, nil, nonce1)},
+	} {
+		assert.ErrorIs(t, m.Load(slices.Values(records)), mazzaroth.ErrEncoding, name)
+	}
+	account.Key[0]++
+	assert.ErrorIs(t, m.Load(slices.Values([]mazzaroth.Record{account})), mazzaroth.ErrVersion)
+	assert.Equal(t, root, must(m.Root()))
+}
+
+// Whatever one record is set to, Load refuses it or the root tells.
+func FuzzLoad(f *testing.F) {
+	n := newNetwork(f, mazzaroth.Params{})
+	m := n.machine()
+	must(m.Apply(mazzaroth.Step{Position: 1, Transactions: n.samples()}))
+	records, root := must(m.Flush()), must(m.Root())
+	records = slices.DeleteFunc(records, func(r mazzaroth.Record) bool { return len(r.Value) == 0 })
+	for _, r := range records {
+		f.Add(r.Key, r.Value[:min(len(r.Value), 40)])
+	}
+	f.Fuzz(func(t *testing.T, key, value []byte) {
+		i, found := slices.BinarySearchFunc(records, key, func(r mazzaroth.Record, key []byte) int { return bytes.Compare(r.Key, key) })
+		forged := slices.Clone(records)
+		if !found {
+			forged = slices.Insert(forged, i, mazzaroth.Record{Key: key})
+		}
+		forged[i].Value = value
+		same := found && bytes.Equal(value, records[i].Value)
+		require.Equal(t, same, m.Load(slices.Values(forged)) == nil && must(m.Root()) == root)
+	})
+}
+
+func TestRevertRefusesABadReceipt(t *testing.T) {
+	n := newNetwork(t, mazzaroth.Params{})
+	m, step := n.machine(), mazzaroth.Step{Position: 1, Transactions: n.samples()}
+	good := must(m.Apply(step))
+	root := must(m.Root())
+	withData := func(data []byte) mazzaroth.Receipt { return mazzaroth.Receipt{Accepted: good.Accepted, Data: data} }
+	withUndo := func(position uint64, undo ...mazzaroth.Record) mazzaroth.Receipt {
+		return mazzaroth.Receipt{Data: append([]byte{1}, must(rlp.EncodeToBytes([]any{position, []any{}, undo}))...)}
+	}
+	deletion := record('a', alice.address, nil, "")
+	for name, test := range map[string]struct {
+		receipt mazzaroth.Receipt
+		err     error
+	}{
+		"no data":          {withData(nil), mazzaroth.ErrEncoding},
+		"a newer version":  {withData(append([]byte{2}, good.Data[1:]...)), mazzaroth.ErrVersion},
+		"cut short":        {withData(good.Data[:len(good.Data)-1]), mazzaroth.ErrEncoding},
+		"a byte more":      {withData(append(slices.Clone(good.Data), 0)), mazzaroth.ErrEncoding},
+		"none accepted":    {mazzaroth.Receipt{Data: good.Data}, mazzaroth.ErrEncoding},
+		"a key twice":      {withUndo(1, deletion, deletion), mazzaroth.ErrEncoding},
+		"a bad record":     {withUndo(1, deletion, record('s', miner, nil, "01")), mazzaroth.ErrEncoding},
+		"another position": {withUndo(2, deletion), mazzaroth.ErrCorrupt},
+	} {
+		assert.ErrorIs(t, m.Revert(step, test.receipt), test.err, name)
+		assert.Equal(t, root, must(m.Root()), name)
+	}
+}
+
+// A receipt that decodes can be reverted, and leaves a state that can be hashed.
+func FuzzReceipt(f *testing.F) {
+	n := newNetwork(f, mazzaroth.Params{})
+	m := n.machine()
+	for _, tx := range n.samples() {
+		receipt := must(m.Apply(mazzaroth.Step{Position: 1, Transactions: [][]byte{tx}}))
+		f.Add(receipt.Accepted[0], receipt.Data)
+	}
+	f.Fuzz(func(t *testing.T, accepted bool, data []byte) {
+		receipt := mazzaroth.Receipt{Accepted: []bool{accepted}, Data: data}
+		receipts, err := ethvm.Receipts(mazzaroth.Hash{}, receipt)
+		m := n.machine()
+		revertErr := m.Revert(mazzaroth.Step{Position: 1}, receipt)
+		if err != nil {
+			require.Equal(t, err, revertErr)
+			return
+		}
+		require.Equal(t, accepted, len(receipts) == 1)
+		if revertErr != nil {
+			require.ErrorIs(t, revertErr, mazzaroth.ErrCorrupt)
+		}
+		must(m.Root())
+	})
+}
