@@ -1,0 +1,135 @@
+package main
+
+import (
+	"slices"
+
+	"github.com/mazzaroth-go/mazzaroth"
+)
+
+// balance keeps two halves of the network on two head chains of equal weight. It
+// mines for the lighter branch, and withholds what it finds until the other branch
+// pulls ahead. Then it hands over just enough, to that half first.
+type balance struct {
+	halfOf   []int // by miner
+	root     hash
+	branchOf map[hash]int // the blocks with root in their link
+	branches [2]branch
+	miningOn int
+	recent   []rank // published blocks, newest last
+}
+
+type branch struct {
+	top   rank   // the best published block
+	stash []rank // withheld blocks, in ascending rank
+}
+
+const (
+	// balanceGap is the lead, in blocks, at which a branch has won.
+	balanceGap = 8
+	// balanceMemory is how many recent blocks it offers to merge.
+	balanceMemory = 24
+)
+
+func newBalance(_ mazzaroth.Params, honest []mazzaroth.SimMiner) mazzaroth.Strategy {
+	xs := make([]float64, len(honest))
+	for i, m := range honest {
+		xs[i] = m.X
+	}
+	middle := slices.Sorted(slices.Values(xs))[len(xs)/2]
+	s := &balance{halfOf: make([]int, len(honest)+1)} // It is the last miner itself.
+	for i, x := range xs {
+		if x >= middle {
+			s.halfOf[i] = 1
+		}
+	}
+	return s
+}
+
+func (b *branch) best() rank {
+	if n := len(b.stash); n > 0 && b.stash[n-1].beats(b.top) {
+		return b.stash[n-1]
+	}
+	return b.top
+}
+
+func (s *balance) restart(v *view) {
+	root := rankOf(v.Block(v.Best()))
+	s.root, s.branchOf, s.branches = root.hash, map[hash]int{}, [2]branch{{top: root}, {top: root}}
+}
+
+func (s *balance) Parents(v *view) []hash {
+	if s.branchOf == nil {
+		s.restart(v)
+	}
+	if s.miningOn = 0; s.branches[0].best().beats(s.branches[1].best()) {
+		s.miningOn = 1
+	}
+	b := &s.branches[s.miningOn]
+	head := b.best()
+	parents := []hash{head.hash}
+	for _, other := range slices.Concat(s.recent, b.stash) {
+		if head.beats(other) {
+			parents = append(parents, other.hash)
+		}
+	}
+	return parents
+}
+
+func (s *balance) Mined(v *view, b block, own bool) {
+	if s.branchOf == nil {
+		s.restart(v)
+	}
+	side, known := s.branchOf[b.Head]
+	switch {
+	case own:
+		side, known = s.miningOn, true
+		s.branches[side].stash = append(s.branches[side].stash, rankOf(b))
+	case b.Head == s.root:
+		side, known = s.halfOf[b.Miner], true
+	}
+	if known {
+		s.branchOf[b.Hash] = side
+	}
+	if !own {
+		s.published(rankOf(b))
+	}
+	s.level(v)
+	if min(s.branches[0].best().lead(v), s.branches[1].best().lead(v)) < -balanceGap {
+		for side := range s.branches {
+			s.hand(v, side, len(s.branches[side].stash))
+		}
+		s.restart(v)
+	}
+}
+
+func (s *balance) published(r rank) {
+	s.recent = append(s.recent[max(0, len(s.recent)-balanceMemory):], r)
+	if side, known := s.branchOf[r.hash]; known && r.beats(s.branches[side].top) {
+		s.branches[side].top = r
+	}
+}
+
+// level brings the lighter branch up to the other, as far as its stash goes.
+func (s *balance) level(v *view) {
+	side := 0
+	if s.branches[0].top.beats(s.branches[1].top) {
+		side = 1
+	}
+	stash, goal := s.branches[side].stash, s.branches[1-side].top
+	enough := slices.IndexFunc(stash, func(r rank) bool { return r.beats(goal) }) + 1
+	if enough == 0 {
+		enough = len(stash)
+	}
+	s.hand(v, side, enough)
+}
+
+// hand publishes the first n blocks of a stash. The other half gets them a network
+// delay later, since it would hear of them from the first by then.
+func (s *balance) hand(v *view, side, n int) {
+	b := &s.branches[side]
+	for _, r := range b.stash[:n] {
+		v.Publish(r.hash, func(miner int) float64 { return float64(s.halfOf[miner] ^ side) })
+		s.published(r)
+	}
+	b.stash = b.stash[n:]
+}

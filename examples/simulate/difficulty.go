@@ -1,0 +1,166 @@
+package main
+
+import (
+	"cmp"
+	"context"
+	"flag"
+	"fmt"
+	"io"
+	"math"
+
+	"github.com/mazzaroth-go/mazzaroth"
+)
+
+const (
+	// initialWork is large enough for whole numbers of work to be fine.
+	initialWork = 1 << 40
+	// span is how many blocks a reading of BPD covers. With much fewer, chance alone
+	// would often take it 25% off.
+	span      = 200
+	tolerance = 0.25
+)
+
+type difficultyExperiment struct {
+	steps                  []float64
+	delayStep, start, room float64
+	pbpd, epoch            uint64
+	blocks                 int
+	controller             mazzaroth.DifficultyRule
+}
+
+type difficultyOutcome struct {
+	Step float64 `json:"step"`
+	// BPDBefore and BPDAfter are over the second half of each half of the run.
+	BPDBefore float64 `json:"bpd_before"`
+	BPDAfter  float64 `json:"bpd_after"`
+	// SettledAfter counts blocks from the step, and RecoveredAfter from the start,
+	// until BPD is within 25% of PBPD. They are null if it does not get there.
+	SettledAfter   *int `json:"settled_after"`
+	RecoveredAfter *int `json:"recovered_after"`
+
+	// clock holds the network delays passed at each block.
+	clock []float64
+}
+
+// A difficultyReport has the fields of a single outcome at its top.
+type difficultyReport struct {
+	*difficultyOutcome
+	PBPD     uint64              `json:"pbpd"`
+	Outcomes []difficultyOutcome `json:"outcomes"`
+}
+
+var parseController = oneOf(mazzaroth.DifficultyDefault, mazzaroth.DifficultyPaper, mazzaroth.DifficultyFixed)
+
+func roomFlag(set *flag.FlagSet, into *float64, byDefault string) {
+	define(set, into, "room", byDefault, number(1, 1e9), "how many `times` easier than at the start a block may get")
+}
+
+// withRoom sets the targets.
+func withRoom(p mazzaroth.Params, room float64) mazzaroth.Params {
+	p.InitialTarget, p.EasiestTarget = mazzaroth.TargetFor(initialWork), mazzaroth.TargetFor(uint64(initialWork/room))
+	return p
+}
+
+func (e *difficultyExperiment) flags(set *flag.FlagSet) {
+	factor := number(1e-3, 1e3)
+	define(set, &e.steps, "step", "1", list(factor), "multiply the hashrate in mid-run by this `number`, or by each of a list")
+	define(set, &e.delayStep, "delay-step", "1", factor, "multiply the delay in mid-run by this `number`")
+	define(set, &e.start, "start", "1", factor, "start from a target so many `times` too easy")
+	define(set, &e.pbpd, "pbpd", "", whole[uint64](1, 1024), "the `BPD` to aim for (default 5)")
+	define(set, &e.epoch, "epoch", "", whole[uint64](1, 1<<30), "the `blocks` between changes of the long target (default 1209600)")
+	define(set, &e.blocks, "blocks", "40000", whole(10*span, maxBlocks), "the `number` of blocks to mine")
+	define(set, &e.controller, "controller", "", parseController, "the difficulty `rule`: default, paper or fixed")
+	roomFlag(set, &e.room, "")
+}
+
+func (e *difficultyExperiment) run(ctx context.Context, s *session) (report, error) {
+	params := s.params
+	params.Difficulty, params.PBPD = cmp.Or(e.controller, params.Difficulty), cmp.Or(e.pbpd, params.PBPD)
+	params.Epoch = cmp.Or(e.epoch, params.Epoch)
+	room := 1e6
+	if params.Difficulty == mazzaroth.DifficultyPaper {
+		room = 1 // A block with one parent leaps to the long target, so that must be near.
+	}
+	params, err := withRoom(params, cmp.Or(e.room, room)).WithDefaults()
+	if err != nil {
+		return nil, err
+	}
+	s.expect(len(e.steps), e.blocks)
+	outcomes, err := each(ctx, len(e.steps), func(ctx context.Context, i int) (difficultyOutcome, error) {
+		return e.measure(ctx, s.simulation(0, e.blocks, params), e.steps[i])
+	})
+	r := difficultyReport{PBPD: params.PBPD, Outcomes: outcomes}
+	if len(outcomes) == 1 {
+		r.difficultyOutcome = &outcomes[0]
+	}
+	return r, err
+}
+
+func (e *difficultyExperiment) measure(ctx context.Context, sim mazzaroth.Simulation, step float64) (difficultyOutcome, error) {
+	half, pbpd := e.blocks/2, float64(sim.Params.PBPD)
+	sim.BPD = pbpd * e.start
+	sim.Phases = []mazzaroth.SimPhase{{After: half, Hashrate: step, Delay: e.delayStep}}
+	result, err := sim.Run(ctx)
+	if err != nil {
+		return difficultyOutcome{}, err
+	}
+	o := difficultyOutcome{Step: step}
+	stepTime := result.Blocks[half].Time
+	for _, b := range result.Blocks {
+		o.clock = append(o.clock, min(b.Time, stepTime)+max(b.Time-stepTime, 0)/e.delayStep)
+	}
+	o.BPDBefore, o.BPDAfter = o.bpd(half/2, half), o.bpd(half+half/2, e.blocks)
+	o.RecoveredAfter, o.SettledAfter = o.settle(0, half, pbpd), o.settle(half, e.blocks, pbpd)
+	return o, nil
+}
+
+func (o *difficultyOutcome) bpd(from, to int) float64 {
+	return float64(to-from) / (o.clock[to] - o.clock[from])
+}
+
+// settle returns how many blocks pass until a reading is within the tolerance, and
+// those of the next four spans are too. Swinging through the aim does not count.
+func (o *difficultyOutcome) settle(from, to int, pbpd float64) *int {
+	const hold = 4 * span
+	for start, at := from, from; at+span <= to; at++ {
+		if math.Abs(o.bpd(at, at+span)/pbpd-1) > tolerance {
+			start = at + 1
+		} else if at-start == hold {
+			if start == from {
+				return new(0)
+			}
+			return new(start - from + span/2) // A reading stands for its middle.
+		}
+	}
+	return nil
+}
+
+func (r difficultyReport) table(w io.Writer) {
+	text := func(blocks *int) string {
+		if blocks == nil {
+			return "never"
+		}
+		return fmt.Sprint(*blocks)
+	}
+	row(w, "PBPD|step|recovered after|BPD before|settled after|BPD after")
+	for _, o := range r.Outcomes {
+		row(w, "%d|%g|%s|%.2f|%s|%.2f", r.PBPD, o.Step, text(o.RecoveredAfter), o.BPDBefore, text(o.SettledAfter), o.BPDAfter)
+	}
+}
+
+func (r difficultyReport) draw(file string) error {
+	c := chart{
+		title: fmt.Sprintf("BPD, each reading over %d blocks", span), x: "blocks mined", y: "BPD", logY: true,
+		level: float64(r.PBPD), levelName: "PBPD",
+	}
+	for _, o := range r.Outcomes {
+		name := fmt.Sprintf("hashrate × %g in mid-run", o.Step)
+		if o.Step == 1 {
+			name = "steady hashrate"
+		}
+		for at := 0; at+span < len(o.clock); at += max(span/4, len(o.clock)/2000) {
+			c.add(name, float64(at+span/2), o.bpd(at, at+span))
+		}
+	}
+	return save(file, c)
+}

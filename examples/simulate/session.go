@@ -1,0 +1,141 @@
+package main
+
+import (
+	"bytes"
+	"context"
+	"encoding/json"
+	"errors"
+	"flag"
+	"fmt"
+	"io"
+	"os"
+	"runtime"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/mazzaroth-go/mazzaroth"
+)
+
+const (
+	maxBlocks    = 1 << 24
+	maxTrials    = 1_000_000
+	maxFileBytes = 16 << 20
+)
+
+// A session holds what all experiments share: the seed, the network, the rules
+// and the progress line.
+type session struct {
+	seed    uint64
+	network network
+	params  mazzaroth.Params
+
+	log         io.Writer
+	done, total atomic.Int64 // blocks
+	mu          sync.Mutex
+	lastShown   time.Time
+}
+
+// A network gives the honest miners of a trial.
+type network func(seed uint64) []mazzaroth.SimMiner
+
+func newSession(set *flag.FlagSet, log io.Writer) *session {
+	s := &session{log: log, lastShown: time.Now()}
+	set.Uint64Var(&s.seed, "seed", 1, "the seed of the first trial; each further trial takes the next")
+	define(set, &s.network, "network", "reference", parseNetwork,
+		"the miners: reference, fast (without the slow 100), halves (two points a delay apart), or a JSON `file`")
+	define(set, &s.params, "params", "", readJSON[mazzaroth.Params], "a JSON `file` of Params to start from")
+	return s
+}
+
+func parseNetwork(name string) (network, error) {
+	switch name {
+	case "reference":
+		return mazzaroth.ReferenceMiners, nil
+	case "fast":
+		return func(seed uint64) []mazzaroth.SimMiner { return mazzaroth.ReferenceMiners(seed)[:900] }, nil
+	case "halves":
+		return func(uint64) []mazzaroth.SimMiner { return []mazzaroth.SimMiner{{X: 0}, {X: 1}} }, nil
+	}
+	places, err := readJSON[[]struct{ X, Y, Hashrate float64 }](name)
+	if err != nil {
+		return nil, fmt.Errorf("want reference, fast, halves or a file of miners: %w", err)
+	}
+	if len(places) == 0 {
+		return nil, errors.New("the file lists no miner")
+	}
+	miners := make([]mazzaroth.SimMiner, len(places))
+	for i, p := range places {
+		miners[i] = mazzaroth.SimMiner{X: p.X, Y: p.Y, Hashrate: p.Hashrate}
+	}
+	return func(uint64) []mazzaroth.SimMiner { return slices.Clone(miners) }, nil
+}
+
+func readJSON[T any](name string) (value T, _ error) {
+	file, err := os.Open(name)
+	if err != nil {
+		return value, err
+	}
+	defer file.Close()
+	text, err := io.ReadAll(io.LimitReader(file, maxFileBytes+1))
+	if err != nil {
+		return value, err
+	}
+	if len(text) > maxFileBytes {
+		return value, errors.New("the file is larger than 16 MiB")
+	}
+	decoder := json.NewDecoder(bytes.NewReader(bytes.TrimPrefix(text, []byte("\uFEFF"))))
+	decoder.DisallowUnknownFields()
+	if err := decoder.Decode(&value); err != nil {
+		return value, fmt.Errorf("reading JSON: %w", err)
+	}
+	if _, err := decoder.Token(); !errors.Is(err, io.EOF) {
+		return value, errors.New("the file goes on after its JSON value")
+	}
+	return value, nil
+}
+
+// expect tells the progress line how many blocks there are to mine.
+func (s *session) expect(runs, blocks int) { s.total.Add(int64(runs) * int64(blocks)) }
+
+// simulation returns a trial on the session's network.
+func (s *session) simulation(trial, blocks int, params mazzaroth.Params) mazzaroth.Simulation {
+	seed, counted := s.seed+uint64(trial), 0
+	return mazzaroth.Simulation{
+		Params: params, Seed: seed, Blocks: blocks, Miners: s.network(seed),
+		Progress: func(mined int) {
+			s.advance(mined - counted)
+			counted = mined
+		},
+	}
+}
+
+func (s *session) advance(blocks int) {
+	done := s.done.Add(int64(blocks))
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if time.Since(s.lastShown) >= 2*time.Second {
+		s.lastShown = time.Now()
+		fmt.Fprintf(s.log, "%3d%%  %d of %d blocks\n", 100*done/s.total.Load(), done, s.total.Load())
+	}
+}
+
+// each calls do for 0 to n-1, on all cores, and returns the results in that order.
+func each[T any](ctx context.Context, n int, do func(ctx context.Context, i int) (T, error)) ([]T, error) {
+	results := make([]T, n)
+	group, running := errgroup.WithContext(ctx)
+	group.SetLimit(runtime.GOMAXPROCS(0))
+	for i := 0; i < n && running.Err() == nil; i++ {
+		group.Go(func() (err error) {
+			results[i], err = do(running, i)
+			return err
+		})
+	}
+	if err := group.Wait(); err != nil {
+		return nil, err
+	}
+	return results, ctx.Err()
+}
