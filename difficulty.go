@@ -3,6 +3,7 @@ package mazzaroth
 import (
 	"encoding/binary"
 	"fmt"
+	"math"
 
 	"github.com/holiman/uint256"
 
@@ -44,6 +45,8 @@ type DifficultyInput struct {
 type Sample struct {
 	Target   Target
 	Distance uint64
+	// Depth is its [Merged.Depth], for a merged block in Added. Otherwise it is 0.
+	Depth uint64
 }
 
 const (
@@ -53,6 +56,9 @@ const (
 
 	// maxSwing bounds the default controller's ratio, either way.
 	maxSwing = 4
+
+	// standInBits is the precision of the ratio of two works.
+	standInBits = 16
 
 	controllerStateBytes = 3*32 + 2*8
 )
@@ -68,6 +74,7 @@ type Controller struct {
 	pbpd             uint64
 	epoch, slack     uint64
 	distanceCap      uint64
+	reach            uint64 // the greatest depth at which a block is taken at its word
 	easiest, initial Target
 }
 
@@ -85,9 +92,11 @@ func NewController(p Params) (*Controller, error) {
 		// Without a cap, a few blocks on very old parents would drag the means
 		// anywhere they liked.
 		distanceCap: p.Window,
+		reach:       p.Window,
 	}
 	if c.rule == DifficultyPaper {
 		c.distanceCap = 1 << 31 // Only so that an epoch's sum fits.
+		c.reach = math.MaxUint64
 	}
 	return c, nil
 }
@@ -117,7 +126,11 @@ func (c *Controller) Next(in DifficultyInput) (Difficulty, error) {
 	}
 	folded := in.Size - 1 - uint64(len(in.Added))
 	for _, sample := range in.Added {
-		c.fold(&m, sample)
+		target, distance := sample.Target.Int(), min(sample.Distance, c.distanceCap)*milli
+		if sample.Depth > c.reach {
+			target, distance = c.standIn(&m, target, in.Parents[0].Target.Int())
+		}
+		c.fold(&m, target, distance)
 		if folded++; folded%c.epoch == 0 {
 			c.endEpoch(&m)
 		}
@@ -134,14 +147,30 @@ func (c *Controller) Next(in DifficultyInput) (Difficulty, error) {
 	return Difficulty{Target: c.bound(&target), State: m.encode()}, nil
 }
 
-func (c *Controller) fold(m *means, s Sample) {
+// standIn returns the target and distance to fold in for a block that is merged
+// from too deep. Its own would let a miner save up cheap blocks without forks, and
+// make everyone's blocks cheap by publishing them. So it counts only as a sign of
+// too many blocks, and only as far as its work matches the head's.
+func (c *Controller) standIn(m *means, own, head *uint256.Int) (target *uint256.Int, milliDistance uint64) {
+	const whole = 1 << standInBits
+	part := uint64(whole)
+	var a, b uint256.Int
+	if head.Lt(own) {
+		a.MulDivOverflow(head, uint256.NewInt(whole), own)
+		part = a.Uint64()
+	}
+	a.Mul(a.Rsh(head, standInBits), uint256.NewInt(part))
+	b.Mul(b.Rsh(&m.target, standInBits), uint256.NewInt(whole-part))
+	return a.Add(&a, &b), (c.distanceCap*milli*part + m.distance/meanSpan*(whole-part)) / whole
+}
+
+func (c *Controller) fold(m *means, target *uint256.Int, milliDistance uint64) {
 	var part uint256.Int
-	target, distance := s.Target.Int(), min(s.Distance, c.distanceCap)
 	m.target.Sub(&m.target, part.Rsh(&m.target, meanSpanBits))
 	m.target.Add(&m.target, part.Rsh(target, meanSpanBits))
-	m.distance = m.distance - m.distance/meanSpan + distance*milli
+	m.distance = m.distance - m.distance/meanSpan + milliDistance
 	m.epochTarget.Add(&m.epochTarget, part.Div(target, uint256.NewInt(c.epoch)))
-	m.epochDistance += distance
+	m.epochDistance += (milliDistance + milli/2) / milli
 }
 
 func (c *Controller) endEpoch(m *means) {

@@ -104,6 +104,7 @@ func (r *simRun) difficulty(parents []graph.ID, at *Placement, merged []Merged) 
 	samples = append(samples, samples[0])
 	for _, m := range merged {
 		samples = append(samples, sample(simID(m.Block)))
+		samples[len(samples)-1].Depth = m.Depth
 	}
 	r.samples = samples
 	difficulty, err := r.Difficulty.Next(DifficultyInput{

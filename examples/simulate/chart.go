@@ -106,7 +106,9 @@ func (c *chart) scale(y *plot.Axis) {
 	})
 }
 
-func formatOf(file string) string { return strings.ToLower(strings.TrimPrefix(filepath.Ext(file), ".")) }
+func formatOf(file string) string {
+	return strings.ToLower(strings.TrimPrefix(filepath.Ext(file), "."))
+}
 
 // checkPicture finds before a long run what would keep save from working after it.
 func checkPicture(file string) error {

@@ -8,14 +8,15 @@ import (
 	"io"
 	"math"
 
+	"gonum.org/v1/gonum/floats"
+
 	"github.com/mazzaroth-go/mazzaroth"
 )
 
 const (
 	// initialWork is large enough for whole numbers of work to be fine.
 	initialWork = 1 << 40
-	// span is how many blocks a reading of BPD covers. With much fewer, chance alone
-	// would often take it 25% off.
+	// span is how many blocks of each trial a reading of BPD covers.
 	span      = 200
 	tolerance = 0.25
 )
@@ -24,7 +25,7 @@ type difficultyExperiment struct {
 	steps                  []float64
 	delayStep, start, room float64
 	pbpd, epoch            uint64
-	blocks                 int
+	blocks, trials         int
 	controller             mazzaroth.DifficultyRule
 }
 
@@ -38,7 +39,7 @@ type difficultyOutcome struct {
 	SettledAfter   *int `json:"settled_after"`
 	RecoveredAfter *int `json:"recovered_after"`
 
-	// clock holds the network delays passed at each block.
+	// clock holds the network delays passed at each block, as a mean over the trials.
 	clock []float64
 }
 
@@ -68,7 +69,8 @@ func (e *difficultyExperiment) flags(set *flag.FlagSet) {
 	define(set, &e.start, "start", "1", factor, "start from a target so many `times` too easy")
 	define(set, &e.pbpd, "pbpd", "", whole[uint64](1, 1024), "the `BPD` to aim for (default 5)")
 	define(set, &e.epoch, "epoch", "", whole[uint64](1, 1<<30), "the `blocks` between changes of the long target (default 1209600)")
-	define(set, &e.blocks, "blocks", "40000", whole(10*span, maxBlocks), "the `number` of blocks to mine")
+	define(set, &e.blocks, "blocks", "20000", whole(10*span, maxBlocks), "the `number` of blocks in a trial")
+	define(set, &e.trials, "trials", "10", whole(1, 1000), "the `number` of trials that each reading is a mean of")
 	define(set, &e.controller, "controller", "", parseController, "the difficulty `rule`: default, paper or fixed")
 	roomFlag(set, &e.room, "")
 }
@@ -85,33 +87,42 @@ func (e *difficultyExperiment) run(ctx context.Context, s *session) (report, err
 	if err != nil {
 		return nil, err
 	}
-	s.expect(len(e.steps), e.blocks)
-	outcomes, err := each(ctx, len(e.steps), func(ctx context.Context, i int) (difficultyOutcome, error) {
-		return e.measure(ctx, s.simulation(0, e.blocks, params), e.steps[i])
-	})
-	r := difficultyReport{PBPD: params.PBPD, Outcomes: outcomes}
-	if len(outcomes) == 1 {
-		r.difficultyOutcome = &outcomes[0]
+	s.expect(len(e.steps)*e.trials, e.blocks)
+	r, half := difficultyReport{PBPD: params.PBPD}, e.blocks/2
+	for _, step := range e.steps {
+		clocks, err := each(ctx, e.trials, func(ctx context.Context, trial int) ([]float64, error) {
+			return e.clock(ctx, s.simulation(trial, e.blocks, params), step)
+		})
+		if err != nil {
+			return nil, err
+		}
+		o := difficultyOutcome{Step: step, clock: make([]float64, e.blocks+1)}
+		for _, clock := range clocks {
+			floats.AddScaled(o.clock, 1/float64(e.trials), clock)
+		}
+		o.BPDBefore, o.BPDAfter = o.bpd(half/2, half), o.bpd(half+half/2, e.blocks)
+		o.RecoveredAfter, o.SettledAfter = o.settle(0, half, float64(r.PBPD)), o.settle(half, e.blocks, float64(r.PBPD))
+		r.Outcomes = append(r.Outcomes, o)
 	}
-	return r, err
+	if len(r.Outcomes) == 1 {
+		r.difficultyOutcome = &r.Outcomes[0]
+	}
+	return r, nil
 }
 
-func (e *difficultyExperiment) measure(ctx context.Context, sim mazzaroth.Simulation, step float64) (difficultyOutcome, error) {
-	half, pbpd := e.blocks/2, float64(sim.Params.PBPD)
-	sim.BPD = pbpd * e.start
-	sim.Phases = []mazzaroth.SimPhase{{After: half, Hashrate: step, Delay: e.delayStep}}
+// clock runs a trial, and returns the network delays passed at each block.
+func (e *difficultyExperiment) clock(ctx context.Context, sim mazzaroth.Simulation, step float64) ([]float64, error) {
+	sim.BPD = float64(sim.Params.PBPD) * e.start
+	sim.Phases = []mazzaroth.SimPhase{{After: e.blocks / 2, Hashrate: step, Delay: e.delayStep}}
 	result, err := sim.Run(ctx)
 	if err != nil {
-		return difficultyOutcome{}, err
+		return nil, err
 	}
-	o := difficultyOutcome{Step: step}
-	stepTime := result.Blocks[half].Time
-	for _, b := range result.Blocks {
-		o.clock = append(o.clock, min(b.Time, stepTime)+max(b.Time-stepTime, 0)/e.delayStep)
+	clock, stepTime := make([]float64, len(result.Blocks)), result.Blocks[e.blocks/2].Time
+	for i, b := range result.Blocks {
+		clock[i] = min(b.Time, stepTime) + max(b.Time-stepTime, 0)/e.delayStep
 	}
-	o.BPDBefore, o.BPDAfter = o.bpd(half/2, half), o.bpd(half+half/2, e.blocks)
-	o.RecoveredAfter, o.SettledAfter = o.settle(0, half, pbpd), o.settle(half, e.blocks, pbpd)
-	return o, nil
+	return clock, nil
 }
 
 func (o *difficultyOutcome) bpd(from, to int) float64 {
@@ -119,9 +130,9 @@ func (o *difficultyOutcome) bpd(from, to int) float64 {
 }
 
 // settle returns how many blocks pass until a reading is within the tolerance, and
-// those of the next four spans are too. Swinging through the aim does not count.
+// those of the next five spans are too. Swinging through the aim does not count.
 func (o *difficultyOutcome) settle(from, to int, pbpd float64) *int {
-	const hold = 4 * span
+	const hold = 5 * span
 	for start, at := from, from; at+span <= to; at++ {
 		if math.Abs(o.bpd(at, at+span)/pbpd-1) > tolerance {
 			start = at + 1
