@@ -75,7 +75,7 @@ func (t *controllerTrial) follow(stretches ...stretch) error {
 				return during(err, "with "+s.name)
 			}
 			t.calls = append(t.calls, controllerCall{in, out})
-			chain, state = append(chain, Sample{out.Target, in.Distance}), out.State
+			chain, state = append(chain, Sample{Target: out.Target, Distance: in.Distance}), out.State
 		}
 	}
 	return nil
@@ -97,7 +97,10 @@ func (t *controllerTrial) input(chain []Sample, s stretch) DifficultyInput {
 			in.Distance = t.params.MergeDepth
 		}
 	}
-	in.Parents = in.Added[:min(merged+1, t.params.MaxParents)]
+	in.Parents = slices.Clone(in.Added[:min(merged+1, t.params.MaxParents)])
+	for i := range merged {
+		in.Added[1+i].Depth = in.Distance
+	}
 	return in
 }
 

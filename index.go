@@ -138,7 +138,9 @@ func (x *blockIndex) draft(parents []*entry) (*Header, []Merged, error) {
 	in.Size, in.Distance = at.Size, at.Distance
 	in.Added = append(make([]Sample, 0, 1+len(merged)), parents[0].sample())
 	for _, m := range merged {
-		in.Added = append(in.Added, x.entries[m.Block].sample())
+		sample := x.entries[m.Block].sample()
+		sample.Depth = m.Depth
+		in.Added = append(in.Added, sample)
 	}
 	difficulty, err := x.config.Difficulty.Next(in)
 	if err != nil {

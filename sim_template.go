@@ -111,8 +111,8 @@ func (r *simRun) difficulty(parents []graph.ID, at *Placement, merged []Merged) 
 		Size: at.Size, Distance: at.Distance, State: r.nodes[parents[0]].state,
 		Parents: slices.Clip(samples[:len(parents)]), Added: samples[len(parents):],
 	})
-	if t := difficulty.Target; err == nil && (t.compare(hardestTarget) < 0 || t.compare(r.Params.EasiestTarget) > 0) {
-		err = fmt.Errorf("%w: the DifficultyController's target %v is out of range", ErrFault, t)
+	if err == nil && !r.Params.allows(difficulty.Target) {
+		err = fmt.Errorf("%w: the DifficultyController's target %v is out of range", ErrFault, difficulty.Target)
 	}
 	return difficulty, err
 }

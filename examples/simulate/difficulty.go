@@ -70,7 +70,7 @@ func (e *difficultyExperiment) flags(set *flag.FlagSet) {
 	define(set, &e.pbpd, "pbpd", "", whole[uint64](1, 1024), "the `BPD` to aim for (default 5)")
 	define(set, &e.epoch, "epoch", "", whole[uint64](1, 1<<30), "the `blocks` between changes of the long target (default 1209600)")
 	define(set, &e.blocks, "blocks", "20000", whole(10*span, maxBlocks), "the `number` of blocks in a trial")
-	define(set, &e.trials, "trials", "10", whole(1, 1000), "the `number` of trials that each reading is a mean of")
+	define(set, &e.trials, "trials", "", whole(1, 1000), "the `number` of trials that a reading is the mean of (default 20, or 2 with -start above 10)")
 	define(set, &e.controller, "controller", "", parseController, "the difficulty `rule`: default, paper or fixed")
 	roomFlag(set, &e.room, "")
 }
@@ -87,6 +87,10 @@ func (e *difficultyExperiment) run(ctx context.Context, s *session) (report, err
 	if err != nil {
 		return nil, err
 	}
+	if e.start > 10 {
+		e.trials = cmp.Or(e.trials, 2) // Its thousands of tips make a trial slow.
+	}
+	e.trials = cmp.Or(e.trials, 20)
 	s.expect(len(e.steps)*e.trials, e.blocks)
 	r, half := difficultyReport{PBPD: params.PBPD}, e.blocks/2
 	for _, step := range e.steps {
