@@ -87,9 +87,9 @@ func (p *mempool) add(o *offer, lasting bool) error {
 	if p.txs[o.id] != nil {
 		return duplicateTx(o.id)
 	}
-	q := p.senders[o.rank.Sender]
+	q, history := p.senders[o.rank.Sender], mix(p.history^binary.BigEndian.Uint64(o.id[:]))
 	if q == nil {
-		q = &senderQueue{sender: o.rank.Sender, next: o.rank.NextNonce, funds: o.rank.Funds}
+		q = &senderQueue{sender: o.rank.Sender, key: history, next: o.rank.NextNonce, funds: o.rank.Funds}
 	} else if lasting && (q.next != o.rank.NextNonce || q.funds != o.rank.Funds) {
 		p.rebase(q, o.rank)
 	}
@@ -102,14 +102,25 @@ func (p *mempool) add(o *offer, lasting bool) error {
 	if err != nil {
 		return err
 	}
+	if err := p.squeezeIn(t, old); err != nil {
+		return err
+	}
+	if p.history = history; !lasting {
+		p.doubt(q)
+	}
+	return nil
+}
+
+// squeezeIn inserts t in place of old, if there is one, and removes what is then in
+// excess. If that comes to t itself, it puts all back.
+func (p *mempool) squeezeIn(t, old *pooledTx) error {
 	var displaced []*pooledTx
 	if old != nil {
 		p.remove(old)
 		displaced = append(displaced, old)
 	}
-	p.history = mix(p.history ^ binary.BigEndian.Uint64(t.id[:]))
 	p.insert(t)
-	for victim, reason := p.excess(q); victim != nil; victim, reason = p.excess(q) {
+	for victim, reason := p.excess(t.queue); victim != nil; victim, reason = p.excess(t.queue) {
 		if p.remove(victim); victim == t {
 			for _, d := range slices.Backward(displaced) {
 				p.insert(d)
@@ -117,9 +128,6 @@ func (p *mempool) add(o *offer, lasting bool) error {
 			return reason
 		}
 		displaced = append(displaced, victim)
-	}
-	if !lasting {
-		p.doubt(q)
 	}
 	return nil
 }
@@ -220,6 +228,6 @@ func (p *mempool) refile(q *senderQueue, start int) {
 	default:
 		p.senders[q.sender], q.lot = q, len(p.lots)
 		heap.Push(&p.cheapest, q)
-		p.lots = append(p.lots, lot{queue: q, worth: q.txs[0].worth, key: p.history})
+		p.lots = append(p.lots, lot{queue: q, worth: q.txs[0].worth, key: q.key})
 	}
 }

@@ -3,12 +3,11 @@ package mazzaroth
 import (
 	"container/heap"
 	"encoding/binary"
-	"math"
 	"slices"
 )
 
-// maxMisses is how many transactions may prove too large for what is left of a
-// block before it counts as full.
+// maxMisses is how many transactions may prove stranded, or too large for what is
+// left of a block, before it counts as full.
 const maxMisses = 64
 
 // A lot is a sender's entry in the draw for a block. Lots lie side by side, so that
@@ -33,7 +32,16 @@ func mix(x uint64) uint64 {
 func (l *lot) luck(seed uint64) float64 { return (1 << 53) / float64(int64(mix(seed^l.key)>>11)+1) }
 
 // bidFor puts what is free after all that pays, in an order that luck still decides.
-func bidFor(worth, luck float64) float64 { return max(worth, 0x1p-200) * luck }
+// What is stranded comes last, and bids only because what it lacks may be merged or given.
+func bidFor(worth, luck float64) float64 {
+	switch worth {
+	case stranded:
+		return 0x1p-400 * luck
+	case 0:
+		return 0x1p-200 * luck
+	}
+	return worth * luck
+}
 
 // A bid is a sender's claim on the next place in a block.
 type bid struct {
@@ -127,10 +135,9 @@ func (f *filling) draw(seed uint64) {
 	lots := f.pool.lots
 	bids := make(bidHeap, len(lots))
 	for i := range lots {
-		// A stranded queue bids too, since what it lacks may be merged or given.
 		bids[i] = bid{value: bidFor(lots[i].worth, lots[i].luck(seed)), lot: int32(i)}
 		if f.pool.ranker == nil {
-			bids[i].value = math.Copysign(float64(lots[i].queue.last().arrival), -1)
+			bids[i].value = -float64(lots[i].queue.last().arrival)
 		}
 	}
 	heap.Init(&bids)
@@ -168,6 +175,9 @@ func (f *filling) take(t *pooledTx) bool {
 	case t.nonce < run.next:
 		return true
 	case t.nonce > run.next || t.cost > run.funds:
+		if t.queue.txs[0].worth == stranded { // All that still bid are too.
+			f.misses++
+		}
 		return false
 	case bytes > f.bytes || t.space > f.space:
 		f.misses++

@@ -44,6 +44,9 @@ func saturatingAdd(a, b uint64) uint64 { return a + min(b, math.MaxUint64-a) }
 type senderQueue struct {
 	sender Address
 	txs    []*pooledTx
+	// key sets its luck in draws. It is the pool's history when the queue began, and
+	// so differs from node to node.
+	key uint64
 	// next and funds are the sender's nonce and means, as last seen.
 	next, funds uint64
 

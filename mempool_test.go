@@ -1,6 +1,10 @@
 package mazzaroth
 
 import (
+	"bytes"
+	"errors"
+	"fmt"
+	"slices"
 	"testing"
 
 	"github.com/stretchr/testify/require"
@@ -9,11 +13,311 @@ import (
 func TestMempoolFeedsTemplates(t *testing.T) {
 	e := mustNew(t, NewKit(Config{Params: fundedParams()}).Config())
 	tx := mustPay(t, e.Network(), cast[0], Payment{To: Address{1}, Amount: 1, Fee: 1})
-	require.NoError(t, e.SubmitTx(tx))
+	lent := slices.Clone(tx)
+	require.NoError(t, e.SubmitTx(lent))
+	clear(lent)
+	clear(mineTemplate(t, e, Address{}).Transactions[0])
 	require.ErrorIs(t, e.SubmitTx(tx), ErrDuplicate)
+	requireOutcome(t, e, tx, TxPending)
+
 	block := mineTemplate(t, e, Address{})
 	require.Equal(t, [][]byte{tx}, block.Transactions)
 	mustImport(t, e, block)
+	requirePooled(t, e)
+	requireOutcome(t, e, tx, TxAccepted)
+	require.ErrorIs(t, e.SubmitTx(tx), ErrDuplicate)
+
+	require.NoError(t, e.Close())
+	require.ErrorIs(t, e.SubmitTx(tx), ErrClosed)
+	_, err := e.NextNonce(cast[0].Address())
+	require.ErrorIs(t, err, ErrClosed)
+}
+
+func TestImportTxsAnswersEachOnItsOwn(t *testing.T) {
+	e := mustNew(t, Config{Params: fundedParams()})
+	pay := func(network Hash, amount, nonce uint64) []byte {
+		return mustPay(t, network, cast[0], Payment{To: Address{1}, Amount: amount, Nonce: nonce})
+	}
+	first, second := pay(e.Network(), 1, 0), pay(e.Network(), 1, 1)
+	cases := []struct {
+		tx   []byte
+		want error
+	}{
+		{second, nil},
+		{pay(Hash{1}, 1, 2), ErrTransaction},
+		{first, nil},
+		{first, ErrDuplicate},
+		{nil, ErrTransaction},
+		{first[1:], ErrTransaction},
+		{make([]byte, e.Params().MaxBlockBytes), ErrTooLarge},
+		{pay(e.Network(), castBalance+1, 2), ErrMisfit},
+		{pay(e.Network(), 1, 3+maxNonceGap), ErrMisfit},
+		{pay(e.Network(), 2, 0), ErrNoRoom},
+	}
+	var txs [][]byte
+	for _, c := range cases {
+		txs = append(txs, c.tx)
+	}
+	for i, err := range e.ImportTxs(txs) {
+		for _, kind := range []error{nil, ErrTransaction, ErrDuplicate, ErrTooLarge, ErrMisfit, ErrNoRoom} {
+			require.Equal(t, errors.Is(cases[i].want, kind), errors.Is(err, kind), "%d: %v", i, err)
+		}
+	}
+	requirePooled(t, e, first, second)
+	require.Empty(t, e.ImportTxs(nil))
+}
+
+func TestOneBadTransactionSpoilsOneBatch(t *testing.T) {
+	const n = poolBatch + 100
+	e := mustNew(t, trustingConfig(n, 10, 0))
+	txs := make([][]byte, n)
+	for i := range txs {
+		txs[i] = unsignedPay(i, 0, 1, 1)
+	}
+	txs[700] = []byte("malformed")
+	for i, err := range e.ImportTxs(txs) {
+		require.Equal(t, i == 700, err != nil)
+	}
+	checked := &e.machine.(*trustingLedger).checked
+	require.LessOrEqual(t, checked.Swap(0), int64(n+2*checkBatch))
+
+	e.ImportTxs(txs[:700])
+	block := mineTemplate(t, e, Address{})
+	require.Zero(t, checked.Load(), "neither duplicates nor templates are checked")
+	mustImport(t, e, block)
+	require.EqualValues(t, len(block.Transactions), checked.Load(), "a block is")
+	require.Less(t, e.Params().MaxBlockBytes-block.encodedLen(), uint64(maxShortField+len(txs[0])+txOverhead))
+}
+
+func TestNonceGapsWaitToBeFilled(t *testing.T) {
+	e := mustNew(t, trustingConfig(1, 1000, 0))
+	requireNext := func(want uint64) {
+		nonce, err := e.NextNonce(payerAt(0))
+		require.NoError(t, err)
+		require.Equal(t, want, nonce)
+	}
+	txs := [][]byte{unsignedPay(0, 0, 1, 1), unsignedPay(0, 1, 1, 5), unsignedPay(0, 2, 1, 9)}
+	requireNext(0)
+	mustPool(t, e, txs[2], txs[0], unsignedPay(0, 1+maxNonceGap, 1, 9))
+	requireNext(1)
+	require.Equal(t, txs[:1], mineTemplate(t, e, Address{}).Transactions)
+	mustPool(t, e, txs[1])
+	requireNext(3)
+	block := mineTemplate(t, e, Address{})
+	require.Equal(t, txs, block.Transactions)
+	mustImport(t, e, block)
+	requireNext(3)
+}
+
+func TestReplacementNeedsATenthMore(t *testing.T) {
+	e := mustNew(t, trustingConfig(2, 1000, 0))
+	old, follower, free := unsignedPay(0, 0, 1, 101), unsignedPay(0, 1, 500, 1), unsignedPay(1, 0, 1, 0)
+	mustPool(t, e, old, follower, free)
+	require.ErrorIs(t, e.SubmitTx(unsignedPay(0, 0, 1, 111)), ErrNoRoom)
+	require.ErrorIs(t, e.SubmitTx(unsignedPay(1, 0, 2, 0)), ErrNoRoom)
+	require.ErrorIs(t, e.SubmitTx(unsignedPay(0, 0, 400, 112)), ErrMisfit, "it would leave the follower unpaid")
+	larger, err := Transaction{Fee: 112, Entries: []Entry{
+		{Address: payerAt(0), Pays: 114}, {Address: Address{1}, Receives: 1}, {Address: Address{2}, Receives: 1},
+	}}.MarshalBinary()
+	require.NoError(t, err)
+	require.ErrorIs(t, e.SubmitTx(larger), ErrNoRoom)
+	requirePooled(t, e, old, follower, free)
+
+	bumped, paid := unsignedPay(0, 0, 1, 112), unsignedPay(1, 0, 1, 1)
+	mustPool(t, e, bumped, paid)
+	requirePooled(t, e, bumped, follower, paid)
+	requireOutcome(t, e, old, TxUnknown)
+}
+
+func TestEvictionTakesTheCheapestAndLeavesNoGap(t *testing.T) {
+	config := trustingConfig(7, 1000, 0)
+	config.MaxMempoolTxs = 4
+	e := mustNew(t, config)
+	cheap, behindCheap, fair := unsignedPay(0, 0, 1, 2), unsignedPay(0, 1, 1, 90), unsignedPay(1, 0, 1, 5)
+	mustPool(t, e, cheap, behindCheap, fair, unsignedPay(2, 1, 1, 99))
+
+	require.ErrorIs(t, e.SubmitTx(unsignedPay(3, 1, 1, 500)), ErrNoRoom, "a stranded fee buys nothing")
+	a, b, c := unsignedPay(3, 0, 1, 3), unsignedPay(4, 0, 1, 3), unsignedPay(5, 0, 1, 3)
+	mustPool(t, e, a)
+	requirePooled(t, e, cheap, behindCheap, fair, a)
+	mustPool(t, e, b)
+	requirePooled(t, e, cheap, fair, a, b)
+	mustPool(t, e, c)
+	require.ErrorIs(t, e.SubmitTx(unsignedPay(6, 0, 1, 3)), ErrNoRoom)
+	requirePooled(t, e, fair, a, b, c)
+}
+
+func TestRefusedTransactionEvictsNothing(t *testing.T) {
+	cheap, dear := unsignedPay(0, 0, 1, 1), unsignedPay(1, 0, 1, 900)
+	config := trustingConfig(3, 1000, 0)
+	config.MaxMempoolBytes = 2 * len(cheap)
+	e := mustNew(t, config)
+	mustPool(t, e, cheap, dear)
+	wide, err := Transaction{Fee: 50, Entries: []Entry{
+		{Address: payerAt(2), Pays: 52}, {Address: Address{1}, Receives: 1}, {Address: Address{2}, Receives: 1},
+	}}.MarshalBinary()
+	require.NoError(t, err)
+	require.ErrorIs(t, e.SubmitTx(wide), ErrNoRoom)
+	require.ErrorIs(t, e.SubmitTx(make([]byte, config.MaxMempoolBytes+1)), ErrTooLarge)
+	requirePooled(t, e, cheap, dear)
+}
+
+func TestOneBalanceBacksOnlyWhatItCanPay(t *testing.T) {
+	config := trustingConfig(2, 1000, 0)
+	config.MaxSenderTxs = 5
+	e := mustNew(t, config)
+	for nonce := range uint64(8) {
+		if err := e.SubmitTx(unsignedPay(0, nonce, 1, 400)); nonce >= 2 {
+			require.ErrorIs(t, err, ErrMisfit)
+		}
+		if err := e.SubmitTx(unsignedPay(1, nonce, 1, 1)); nonce >= 5 {
+			require.ErrorIs(t, err, ErrNoRoom)
+		}
+	}
+	// Nor can empty accounts stand in as senders for it.
+	for i := range byte(8) {
+		tx, err := Transaction{Fee: 400, Entries: []Entry{
+			{Address: Address{0, i}, Minimum: &MinimumChange{New: 1}}, {Address: payerAt(0), Pays: 400},
+		}}.MarshalBinary()
+		require.NoError(t, err)
+		require.ErrorIs(t, e.SubmitTx(tx), ErrNoRoom)
+	}
 	txs, _ := e.MempoolSize()
-	require.Zero(t, txs)
+	require.Equal(t, 2+5, txs)
+}
+
+func TestMempoolSettingsAreChecked(t *testing.T) {
+	for _, config := range []Config{{MaxMempoolTxs: -1}, {MaxMempoolBytes: -1}, {MaxSenderTxs: -1}} {
+		_, err := New(config)
+		require.ErrorIs(t, err, ErrConfig)
+	}
+}
+
+func TestTemplatePutsGivenTransactionsFirst(t *testing.T) {
+	e := mustNew(t, trustingConfig(3, 1000, 4))
+	both, follower := unsignedPay(0, 0, 1, 1), unsignedPay(1, 1, 1, 900)
+	mustPool(t, e, both, unsignedPay(1, 0, 1, 50), follower, unsignedPay(2, 0, 1, 0), unsignedPay(2, 1, 1, 0))
+	rival := unsignedPay(1, 0, 2, 1)
+	require.Equal(t, [][]byte{rival, both, follower, unsignedPay(2, 0, 1, 0)}, mineTemplate(t, e, Address{}, rival, both).Transactions)
+}
+
+// A quotaLedger refuses a block of more than four transactions, as a gas limit would.
+type quotaLedger struct{ *trustingLedger }
+
+func (l quotaLedger) Check(txs [][]byte) error {
+	if len(txs) > 4 {
+		return errors.New("over the quota")
+	}
+	return nil
+}
+
+func TestSpaceKeepsTemplatesWithinTheMachinesLimit(t *testing.T) {
+	e := mustNew(t, rewrap(trustingConfig(20, 1000, 4), func(m StateMachine) StateMachine { return quotaLedger{m.(*trustingLedger)} }))
+	var txs [][]byte
+	for i := range 20 {
+		txs = append(txs, unsignedPay(i, 0, 1, 1))
+	}
+	mustPool(t, e, txs...)
+	block := mineTemplate(t, e, Address{})
+	require.Len(t, block.Transactions, 4)
+	mustImport(t, e, block)
+	mustImport(t, e, mineTemplate(t, e, Address{}, block.Transactions[0])) // It has no rank now.
+
+	e.machine.(quotaLedger).space = e.Params().MaxBlockBytes + 1
+	require.ErrorIs(t, e.SubmitTx(unsignedPay(0, 1, 1, 1)), ErrTooLarge)
+}
+
+func TestTemplateFavoursHighFees(t *testing.T) {
+	e := mustNew(t, trustingConfig(300, 1000, 100))
+	fees, taken := map[Hash]uint64{}, map[uint64]int{}
+	for i := range 300 {
+		fee := []uint64{0, 1, 10}[i%3]
+		tx := unsignedPay(i, 0, 1, fee)
+		fees[HashOf(tx)] = fee
+		mustPool(t, e, tx)
+	}
+	for miner := range byte(10) {
+		for _, tx := range mineTemplate(t, e, Address{miner}).Transactions {
+			taken[fees[HashOf(tx)]]++
+		}
+	}
+	require.Zero(t, taken[0])
+	require.Greater(t, taken[10], 880)
+}
+
+func TestChoiceFollowsMinerSeedAndHistory(t *testing.T) {
+	var txs [][]byte
+	for i := range 200 {
+		txs = append(txs, unsignedPay(i, 0, 1, 1))
+	}
+	choose := func(miner Address, seed uint64, txs [][]byte) []Hash {
+		config := trustingConfig(200, 10, 10)
+		config.MempoolSeed = seed
+		e := mustNew(t, config)
+		mustPool(t, e, txs...)
+		return txIDs(mineTemplate(t, e, miner).Transactions)
+	}
+	base := choose(Address{}, 0, txs)
+	require.Equal(t, base, choose(Address{}, 0, txs))
+	swapped := slices.Concat(txs[1:2], txs[:1], txs[2:])
+	for _, other := range [][]Hash{choose(Address{1}, 0, txs), choose(Address{}, 1, txs), choose(Address{}, 0, swapped)} {
+		require.Greater(t, len(slices.DeleteFunc(other, func(id Hash) bool { return slices.Contains(base, id) })), 6)
+	}
+}
+
+func TestMempoolWithoutARanker(t *testing.T) {
+	k := NewKit(Config{
+		Params: Params{MaxBlockBytes: 16 << 10}, MaxMempoolTxs: 5,
+		NewStateMachine: func(Params) (StateMachine, error) { return noteMachine{}, nil },
+	})
+	e := mustNew(t, k.Config())
+	var notes [][]byte
+	for i, word := range []string{"yes", "no", "yes", "yes", "yes"} {
+		notes = append(notes, fmt.Append(nil, word, i, string(bytes.Repeat([]byte{'.'}, 5000))))
+	}
+	mustPool(t, e, notes...)
+	require.ErrorIs(t, e.SubmitTx([]byte("late")), ErrNoRoom)
+	require.ErrorIs(t, e.SubmitTx([]byte("bad")), ErrTransaction)
+
+	block := mineTemplate(t, e, Address{})
+	require.Equal(t, notes[:3], block.Transactions)
+	mustImport(t, e, block)
+	requirePooled(t, e, notes[3:]...)
+	require.ErrorIs(t, e.SubmitTx(notes[0]), ErrDuplicate)
+
+	k.Build(BlockSpec{Name: "A", Parents: []string{"genesis"}, Transactions: notes[:1]})
+	k.Add("B", "A")
+	mustImport(t, e, k.Blocks()...)
+	requirePooled(t, e, notes[1:]...)
+	require.Equal(t, notes[3:], mineTemplate(t, e, Address{}).Transactions, "the merge set has the others")
+}
+
+// fullMempool returns an engine whose mempool has the default number of payments.
+func fullMempool(b *testing.B, senders int) *Engine {
+	e := mustNew(b, trustingConfig(senders, 1<<32, 0))
+	txs := make([][]byte, e.config.MaxMempoolTxs)
+	for i := range txs {
+		txs[i] = unsignedPay(i%senders, uint64(i/senders), 1, 1+mix(uint64(i))%10)
+	}
+	mustPool(b, e, txs...)
+	return e
+}
+
+// BenchmarkMempoolTemplate sets a template from a full mempool beside one that is
+// given the same transactions. Neither checks signatures.
+func BenchmarkMempoolTemplate(b *testing.B) {
+	for _, senders := range []int{128, 1 << 17} {
+		e, empty := fullMempool(b, senders), mustNew(b, trustingConfig(senders, 1<<32, 0))
+		txs := mineTemplate(b, e, Address{}).Transactions
+		b.Run(fmt.Sprint("senders=", senders, "/pooled"), func(b *testing.B) {
+			for b.Loop() {
+				mineTemplate(b, e, Address{})
+			}
+		})
+		b.Run(fmt.Sprint("senders=", senders, "/given"), func(b *testing.B) {
+			for b.Loop() {
+				mineTemplate(b, empty, Address{}, txs...)
+			}
+		})
+	}
 }
