@@ -82,6 +82,7 @@ type Syncer struct {
 	chases map[Hash]*chase
 	// busyUntil is in the future while a long catch-up is adding blocks.
 	busyUntil int64
+	repeated  poolCursor
 
 	// The results of the call in progress.
 	out   SyncOutput
@@ -155,6 +156,9 @@ func (s *Syncer) Tick() (SyncOutput, error) {
 	return s.call(func() {
 		if s.now++; s.now%s.beat() == 0 {
 			s.sendStatus(s.peers...)
+		}
+		if s.now%s.timeout() == 0 && !s.config.NoRelay {
+			s.repeatTxs()
 		}
 		s.chaseMissing()
 		for _, p := range slices.Clone(s.peers) {

@@ -82,23 +82,27 @@ func (e *Engine) syncStatus(turn uint64) syncStatus {
 }
 
 // locator returns blocks of the head chain, newest first, at doubling distances
-// from the best block and then from the final one.
-func (e *Engine) locator() (locator []Hash, err error) {
+// from the best block and then from the final one. A peer that has any of them on
+// its own head chain lists from floor or later.
+func (e *Engine) locator() (locator []Hash, floor uint64, err error) {
 	err = e.read(func() error {
+		floor = e.meta.floor
 		best, final := e.points.best, e.points.final
 		if locator, err = e.appendMarks(nil, best, final.size()); err == nil {
-			locator, err = e.appendMarks(locator, final, max(e.meta.first, e.meta.floor))
+			locator, err = e.appendMarks(locator, final, max(e.meta.first, floor))
 		}
 		return err
 	})
-	return slices.Compact(locator), err
+	return slices.Compact(locator), floor, err
 }
 
-// appendMarks appends top, and blocks of its link that are at lowest or later.
+// appendMarks appends top, and blocks of its link down to the one that orders
+// the position lowest.
 func (e *Engine) appendMarks(marks []Hash, top *entry, lowest uint64) ([]Hash, error) {
 	marks = append(marks, top.hash)
-	for back := uint64(1); lowest+back < top.size(); back *= 2 {
-		rec, err := e.archive.order(top.size() - 1 - back)
+	for position, step := top.size()-1, uint64(1); position > lowest; step *= 2 {
+		position -= min(step, position-lowest)
+		rec, err := e.archive.order(position)
 		if err != nil {
 			return nil, err
 		}

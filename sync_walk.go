@@ -40,6 +40,7 @@ type walkState struct {
 type walk struct {
 	cursor    walkCursor
 	inventory *request // in flight
+	floor     uint64   // that of its locator
 	more      bool     // the peer has more to list
 	far       bool     // the list has taken more than one message
 	gap       bool
@@ -75,11 +76,11 @@ func (p *walkState) outOfReach() bool {
 // aim sets the goal to a block of the peer's status that is worth having, unless the
 // last one is still to be had.
 func (s *Syncer) aim(p *syncPeer) {
+	if (p.outOfReach() || p.err != nil && !p.late) && s.holding(p.status.best.hash) == blockAdded {
+		p.err = nil
+	}
 	if p.walk != nil || p.goal != (Hash{}) && !s.holding(p.goal).settled() {
 		return
-	}
-	if p.outOfReach() && s.holding(p.status.best.hash) == blockAdded {
-		p.err = nil
 	}
 	p.goal = Hash{}
 	leastSize, _ := s.engine.horizon()
@@ -129,9 +130,9 @@ func (s *Syncer) advanceWalk(p *syncPeer) {
 	case w.waste > 2*(recent+maxInventory):
 		s.endWalk(p, fmt.Errorf("%w: it listed %d blocks in a row that are of no use", ErrStalled, w.waste), true)
 	case w.more && w.inventory == nil && len(w.queue) < s.inventoryLimit:
-		if locator, err := s.engine.locator(); s.ok(err) {
+		if locator, floor, err := s.engine.locator(); s.ok(err) {
 			m := &syncMessage{kind: getInventoryMessage, limit: uint16(s.inventoryLimit), cursor: w.cursor, hashes: locator}
-			w.inventory = s.ask(p, m, 0)
+			w.inventory, w.floor = s.ask(p, m, 0), floor
 		}
 	case !w.more && len(w.queue) == 0 && len(w.pages) == 0:
 		s.finishWalk(p)
@@ -146,6 +147,10 @@ func (s *Syncer) takeInventory(p *syncPeer, m *syncMessage) error {
 	listed := slices.Concat(m.hashes, m.side)
 	if len(listed) > s.inventoryLimit {
 		return fmt.Errorf("%w: %d blocks listed for %d", ErrReply, len(listed), s.inventoryLimit)
+	}
+	if start := m.cursor.position - uint64(len(m.hashes)); start < w.floor && w.cursor.position == 0 {
+		s.endWalk(p, errForksTooLow, true)
+		return nil
 	}
 	w.inventory, w.cursor, w.more = nil, m.cursor, len(listed) == s.inventoryLimit
 	w.far, w.gap = w.far || w.more, w.gap || m.gap

@@ -1,0 +1,384 @@
+package mazzaroth
+
+import (
+	"bytes"
+	"flag"
+	"fmt"
+	"math/rand/v2"
+	"slices"
+	"testing"
+
+	"github.com/stretchr/testify/require"
+)
+
+var networkSeeds = flag.Int("sync.seeds", 0, "how many seeds TestSyncNetwork runs (default 200, or 20 with -short)")
+
+func TestSyncNetwork(t *testing.T) {
+	seeds := *networkSeeds
+	if seeds == 0 {
+		if seeds = 200; testing.Short() {
+			seeds = 20
+		}
+	}
+	seen := make(map[string]int)
+	for seed := range seeds {
+		t.Run(fmt.Sprint(seed), func(t *testing.T) { runNetwork(t, uint64(seed), seen) })
+	}
+	t.Log(seen)
+	if seen["runs"] >= 20 {
+		for _, event := range []string{
+			"restarts", "partitions", "snapshots", "pruned nodes", "reorgs", "wrong roots", "offences", "payments accepted",
+		} {
+			require.Positive(t, seen[event], "the runs had no %s", event)
+		}
+	}
+}
+
+func TestSyncNetworkIsDeterministic(t *testing.T) {
+	for seed := range uint64(3) {
+		require.Equal(t, runNetwork(t, seed, map[string]int{}), runNetwork(t, seed, map[string]int{}))
+	}
+}
+
+// A cluster is whole nodes on a bad network. The honest ones are connected without the liar.
+type cluster struct {
+	t      *testing.T
+	rng    *rand.Rand
+	params Params
+	seen   map[string]int
+
+	nodes []*clusterNode // the liar is last
+	liar  *liar
+	// gossip, if set, carries blocks past the syncers, which do not relay.
+	gossip bool
+
+	now        int
+	post       map[int][]letter
+	loss       float64
+	maxDelay   int
+	transcript Hash
+
+	// judge gets every block at once. Anchor is the highest block that any node can
+	// have made final.
+	judge  *Engine
+	anchor *Header
+}
+
+type clusterNode struct {
+	id     PeerID
+	config Config
+	engine *Engine // nil until it joins
+	syncer *Syncer
+	links  []*clusterNode
+	side   bool // of the partition
+}
+
+type letter struct {
+	from, to *clusterNode
+	data     []byte
+	block    *Block
+}
+
+// runNetwork returns a digest of all messages.
+func runNetwork(t *testing.T, seed uint64, seen map[string]int) Hash {
+	c := newCluster(t, seed, seen)
+	for mined := 0; mined < 100 && c.now < 1000; c.step() {
+		for range c.rng.IntN(3) {
+			mined += c.mine(c.pick())
+		}
+		c.disturb()
+	}
+	c.settle()
+	seen["runs"]++
+	return c.transcript
+}
+
+func newCluster(t *testing.T, seed uint64, seen map[string]int) *cluster {
+	rng := rand.New(rand.NewPCG(seed, 4))
+	c := &cluster{
+		t: t, rng: rng, params: shallowParams(), seen: seen, post: make(map[int][]letter),
+		gossip: rng.IntN(4) == 0, loss: 0.3 * rng.Float64(), maxDelay: rng.IntN(4),
+	}
+	c.params.MergeDepth, c.params.FinalityDepth = 8+8*rng.Uint64N(2), 20
+	c.params.EasiestTarget = TargetFor(2)
+	if rng.IntN(2) == 0 {
+		c.params.Difficulty = DifficultyFixed
+	}
+	c.judge = mustNew(t, Config{Params: c.params})
+	c.judge.config.Params.FinalityDepth = 1 << 32 // It must take every fork, and forget none.
+	c.anchor = c.judge.Genesis()
+
+	honest := 3 + rng.IntN(3)
+	for i := range honest + 1 {
+		n := &clusterNode{id: PeerID(fmt.Sprint(i))}
+		n.config = Config{Params: c.params, Store: NewMemStore(), Prune: rng.IntN(2) == 0, MaxOrphans: 1 << rng.IntN(7)}
+		for j, other := range c.nodes {
+			if j == i-1 || rng.IntN(2) == 0 {
+				n.links, other.links = append(n.links, other), append(other.links, n)
+			}
+		}
+		c.nodes = append(c.nodes, n)
+	}
+	c.liar = &liar{t: t, rng: rng, forged: make(map[Hash]*Block)}
+	for i, n := range c.nodes {
+		if i != honest-1 { // That one joins late.
+			c.start(n, mustNew(t, n.config))
+		}
+	}
+	return c
+}
+
+func (c *cluster) honest() []*clusterNode { return c.nodes[:len(c.nodes)-1] }
+
+func (c *cluster) lying() *clusterNode { return c.nodes[len(c.nodes)-1] }
+
+func (c *cluster) pick() *clusterNode {
+	for {
+		if n := c.honest()[c.rng.IntN(len(c.honest()))]; n.engine != nil {
+			return n
+		}
+	}
+}
+
+// start gives a node a new syncer. Its peers may not notice, and messages for the
+// old one still come.
+func (c *cluster) start(n *clusterNode, engine *Engine) {
+	syncer, err := NewSyncer(engine, SyncConfig{Timeout: 4 + 4*c.rng.IntN(2), NoRelay: c.gossip})
+	require.NoError(c.t, err)
+	syncer.inventoryLimit, syncer.pageLimit = 4<<c.rng.IntN(6), 2<<c.rng.IntN(5)
+	first := n.engine == nil
+	n.engine, n.syncer = engine, syncer
+	for _, other := range n.links {
+		if other.engine == nil {
+			continue
+		}
+		c.handle(n)(n.syncer.AddPeer(other.id))
+		if first || c.rng.IntN(2) == 0 {
+			c.handle(other)(other.syncer.AddPeer(n.id))
+		}
+	}
+}
+
+func (c *cluster) handle(n *clusterNode) func(SyncOutput, error) {
+	return func(out SyncOutput, err error) {
+		require.NoError(c.t, err)
+		for _, o := range out.Offences {
+			require.Equal(c.t, c.lying().id, o.Peer, "node %s blames an honest peer: %v", n.id, o.Err)
+			c.seen["offences"]++
+		}
+		for _, u := range out.Updates {
+			c.seen["reorgs"] += min(1, len(u.Undone))
+			c.seen["wrong roots"] += len(u.WrongRoot)
+		}
+		for _, m := range out.Messages {
+			require.LessOrEqual(c.t, len(m.Data), n.syncer.MaxMessageBytes())
+			if n == c.lying() {
+				m.Data = c.liar.twist(n.engine, m.Data)
+			}
+			to := n.links[slices.IndexFunc(n.links, func(other *clusterNode) bool { return other.id == m.To })]
+			if m.Data != nil {
+				c.transcript = hashOfParts(c.transcript[:], []byte(m.To), m.Data)
+				c.mail(letter{from: n, to: to, data: m.Data})
+			}
+		}
+	}
+}
+
+// mail loses, delays and repeats. Now and then a letter outlasts every timeout.
+func (c *cluster) mail(l letter) {
+	for again := c.rng.Float64() >= c.loss && l.from.side == l.to.side; again; again = c.rng.IntN(12) == 0 {
+		at := c.now + c.rng.IntN(c.maxDelay+1)
+		if c.rng.IntN(40) == 0 {
+			at += c.rng.IntN(60)
+		}
+		c.post[at] = append(c.post[at], l)
+	}
+}
+
+func (c *cluster) step() {
+	for _, n := range c.nodes {
+		if n.engine != nil {
+			c.handle(n)(n.syncer.Tick())
+		}
+	}
+	for count := 0; len(c.post[c.now]) > 0; count++ {
+		require.Less(c.t, count, 20000, "the messages of one tick never end")
+		due := c.post[c.now]
+		i := c.rng.IntN(len(due))
+		l := due[i]
+		due[i], c.post[c.now] = due[len(due)-1], due[:len(due)-1]
+		c.deliver(l)
+	}
+	delete(c.post, c.now)
+	c.now++
+}
+
+func (c *cluster) deliver(l letter) {
+	switch {
+	case l.to.engine == nil:
+	case l.block != nil:
+		_, err := l.to.engine.Import([]*Block{l.block})
+		require.NoError(c.t, err)
+	default:
+		if l.to == c.lying() {
+			if reply := c.liar.serveForged(l.data); reply != nil {
+				c.mail(letter{from: l.to, to: l.from, data: reply})
+				return
+			}
+		}
+		c.handle(l.to)(l.to.syncer.Receive(l.from.id, l.data))
+	}
+}
+
+// mine has a node mine a block, unless that could split the network below a final
+// block, which by design never heals. It returns how many were mined.
+func (c *cluster) mine(n *clusterNode) int {
+	if !c.inLink(c.anchor, n.engine.Best()) {
+		return 0
+	}
+	block := mineTemplate(c.t, n.engine, Address{byte(c.now), byte(c.now >> 8), n.id[0]})
+	final := c.linkAt(&block.Header, block.Header.Size-min(block.Header.Size-1, c.params.FinalityDepth))
+	if !c.judge.outranks(&block.Header.Weight, block.Hash()) && !c.inLink(final, c.judge.Best()) {
+		return 0
+	}
+	if final.Size > c.anchor.Size {
+		c.anchor = final
+	}
+	c.publish(n, block)
+	return 1
+}
+
+func (c *cluster) publish(n *clusterNode, block *Block) {
+	update, err := n.engine.Submit(block)
+	require.NoError(c.t, err)
+	_, err = c.judge.Import([]*Block{block})
+	require.NoError(c.t, err)
+	if !c.gossip || n == c.lying() {
+		c.handle(n)(n.syncer.AnnounceBlocks(update.Added...))
+		return
+	}
+	for _, to := range c.nodes {
+		c.mail(letter{from: n, to: to, block: block})
+	}
+}
+
+// linkAt returns the largest block of h's link with at most the given size.
+func (c *cluster) linkAt(h *Header, size uint64) *Header {
+	for h.Size > size {
+		h = &c.judge.index.entries[h.Parents[0]].header
+	}
+	return h
+}
+
+func (c *cluster) inLink(low, high *Header) bool {
+	return c.linkAt(high, low.Size).Hash() == low.Hash()
+}
+
+func (c *cluster) disturb() {
+	switch n, late := c.pick(), c.honest()[len(c.honest())-1]; c.rng.IntN(40) {
+	case 0, 1:
+		require.NoError(c.t, n.engine.Close())
+		c.start(n, mustNew(c.t, n.config))
+		c.seen["restarts"]++
+	case 2:
+		for _, n := range c.nodes {
+			n.side = c.rng.IntN(2) == 0
+		}
+		c.seen["partitions"]++
+	case 3, 4:
+		c.heal()
+	case 5, 6:
+		if late.engine == nil && n.engine.Final().Size > 1 {
+			c.startFromSnapshot(late, n)
+		}
+	case 7, 8, 9, 10, 11, 12:
+		c.pay(n)
+	case 13, 14, 15, 16:
+		c.lie()
+	}
+}
+
+func (c *cluster) heal() {
+	for _, n := range c.nodes {
+		n.side = false
+	}
+}
+
+func (c *cluster) startFromSnapshot(n, donor *clusterNode) {
+	var snapshot bytes.Buffer
+	at := donor.engine.Final().Hash()
+	require.NoError(c.t, donor.engine.WriteSnapshot(&snapshot, at))
+	n.config.Store = NewMemStore()
+	engine, err := NewFromSnapshot(n.config, &snapshot, at)
+	require.NoError(c.t, err)
+	c.start(n, engine)
+	c.seen["snapshots"]++
+}
+
+func (c *cluster) pay(n *clusterNode) {
+	from := c.rng.IntN(len(cast))
+	nonce, err := n.engine.NextNonce(cast[from].Address())
+	require.NoError(c.t, err)
+	to := cast[(from+1)%len(cast)].Address()
+	tx := mustPay(c.t, n.engine.Network(), cast[from], Payment{To: to, Amount: 1 + c.rng.Uint64N(50), Fee: 1, Nonce: nonce})
+	if n.engine.SubmitTx(tx) == nil {
+		c.handle(n)(n.syncer.AnnounceTxs(tx))
+	}
+}
+
+// lie has the liar change its ways, come back where it was thrown out, and maybe
+// mine a block with a wrong root or an invalid one.
+func (c *cluster) lie() {
+	n := c.lying()
+	c.liar.lie = lies[c.rng.IntN(len(lies))]
+	for _, other := range n.links {
+		if other.engine != nil && other.syncer.byID[n.id] == nil {
+			c.handle(other)(other.syncer.AddPeer(n.id))
+		}
+	}
+	block := mineTemplate(c.t, n.engine, Address{0xff, byte(c.now), byte(c.now >> 8)})
+	switch c.rng.IntN(3) {
+	case 0:
+		block.Header.StateRoot[0] ^= 1
+		c.publish(n, remine(block))
+	case 1:
+		c.handle(n)(n.syncer.AnnounceBlocks(c.liar.forge(block)))
+	}
+}
+
+// settle heals the partition and stops mining. The losses and the lies go on.
+func (c *cluster) settle() {
+	c.heal()
+	if late := c.honest()[len(c.honest())-1]; late.engine == nil {
+		c.start(late, mustNew(c.t, late.config))
+	}
+	want := c.judge.Best()
+	behind := func(n *clusterNode) bool { return n.engine.Best().Hash() != want.Hash() }
+	for end := c.now + 1000; slices.ContainsFunc(c.honest(), behind); c.step() {
+		for _, n := range c.honest() {
+			progress, err := n.syncer.Progress()
+			require.NoError(c.t, err)
+			require.False(c.t, c.now > end && behind(n), "node %s is stuck short of size %d: %+v", n.id, want.Size, progress)
+			// A node that has a peer with all of history must do without a snapshot.
+			whole := func(n *clusterNode) bool { return n != c.lying() && n.engine.meta.first == 0 && !behind(n) }
+			if progress.NeedSnapshot && behind(n) && c.now%50 == 0 && !slices.ContainsFunc(n.links, whole) {
+				c.startFromSnapshot(n, c.honest()[slices.IndexFunc(c.honest(), func(n *clusterNode) bool { return !behind(n) })])
+				c.seen["snapshots needed"]++
+			}
+		}
+	}
+	for _, n := range c.honest() {
+		root, err := n.engine.machine.Root()
+		require.NoError(c.t, err)
+		require.Equal(c.t, want.StateRoot, root)
+		for _, key := range cast {
+			require.Equal(c.t, mustAccount(c.t, c.judge, key.Address()), mustAccount(c.t, n.engine, key.Address()))
+		}
+		if n.config.Prune && n.engine.meta.first > 0 {
+			c.seen["pruned nodes"]++
+		}
+	}
+	for _, key := range cast {
+		c.seen["payments accepted"] += int(mustAccount(c.t, c.judge, key.Address()).Nonce)
+	}
+}
