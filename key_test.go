@@ -7,7 +7,6 @@ import (
 	"fmt"
 	"log/slog"
 	"math"
-	"strings"
 	"testing"
 
 	"github.com/stretchr/testify/require"
@@ -40,7 +39,7 @@ func TestKeyIsNeverPrinted(t *testing.T) {
 	require.Contains(t, out.String(), key.Address().String())
 	seed := key.Seed()
 	for _, leak := range []string{
-		string(seed[:6]), fmt.Sprintf("%x", seed[:6]), strings.Trim(fmt.Sprint(seed[:6]), "[]"),
+		string(seed[:6]), fmt.Sprintf("%x", seed[:6]), "116 104 101 32",
 		"0x74, 0x68, 0x65, 0x20", "116,104,101,32", base64.StdEncoding.EncodeToString(seed[:6]),
 	} {
 		require.NotContains(t, out.String(), leak)
