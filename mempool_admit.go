@@ -90,6 +90,9 @@ func (p *mempool) add(o *offer, lasting bool) error {
 	q, history := p.senders[o.rank.Sender], mix(p.history^binary.BigEndian.Uint64(o.id[:]))
 	if q == nil {
 		q = &senderQueue{sender: o.rank.Sender, key: history, next: o.rank.NextNonce, funds: o.rank.Funds}
+		if p.ranker == nil {
+			q.key = p.arrivals
+		}
 	} else if lasting && (q.next != o.rank.NextNonce || q.funds != o.rank.Funds) {
 		p.rebase(q, o.rank)
 	}

@@ -3,6 +3,7 @@ package mazzaroth
 import (
 	"container/heap"
 	"encoding/binary"
+	"math"
 	"slices"
 )
 
@@ -72,22 +73,27 @@ type filling struct {
 // A senderRun is a sender's nonce and funds after what the block has from it so far.
 type senderRun struct{ next, funds uint64 }
 
+func (p *mempool) newFilling(room uint64) *filling {
+	return &filling{
+		pool: p, bytes: room, space: p.config.Params.MaxBlockBytes,
+		carried: make(map[*pooledTx]bool), runs: make(map[Address]*senderRun),
+	}
+}
+
 // fill returns the given transactions, and after them pooled ones that take up to
 // room more bytes. The machine is in the state after the merged blocks.
 func (p *mempool) fill(machine StateMachine, h *Header, merged []execution, given [][]byte, room uint64) [][]byte {
 	if len(p.txs) == 0 {
 		return given
 	}
-	f := filling{
-		pool: p, txs: slices.Clone(given), bytes: room, space: p.config.Params.MaxBlockBytes,
-		carried: make(map[*pooledTx]bool), runs: make(map[Address]*senderRun),
-	}
+	f := p.newFilling(room)
 	for i := range merged {
 		f.leaveOut(merged[i].ids)
 	}
 	measured := f.follow(given)
-	seed := hashOfParts(h.Miner[:], h.Parents[0][:])
-	f.draw(binary.BigEndian.Uint64(seed[:]))
+	digest := hashOfParts(h.Miner[:], h.Parents[0][:])
+	seed := binary.BigEndian.Uint64(digest[:])
+	f.draw(seed, p.likelyCutoff(seed, room))
 	// Only the machine's check can tell what room an unranked transaction has left.
 	if !measured && len(f.txs) > len(given) && machine.Check(f.txs) != nil {
 		return given
@@ -103,9 +109,10 @@ func (f *filling) leaveOut(ids []Hash) {
 	}
 }
 
-// follow accounts for the given transactions, and reports whether all had a rank.
+// follow starts with the given transactions, and reports whether all had a rank.
 func (f *filling) follow(given [][]byte) bool {
 	ids, measured := txIDs(given), true
+	f.txs = append(f.txs, given...)
 	f.leaveOut(ids)
 	for i, tx := range given {
 		rank, err := f.pool.rank(ids[i], tx)
@@ -130,20 +137,55 @@ func (f *filling) runOf(rank TxRank) *senderRun {
 	return run
 }
 
-// draw takes transactions by their bids until the block is full.
-func (f *filling) draw(seed uint64) {
-	lots := f.pool.lots
-	bids := make(bidHeap, len(lots))
-	for i := range lots {
-		bids[i] = bid{value: bidFor(lots[i].worth, lots[i].luck(seed)), lot: int32(i)}
-		if f.pool.ranker == nil {
-			bids[i].value = -float64(lots[i].queue.last().arrival)
+// opening returns a lot's bid for its first transaction.
+func (p *mempool) opening(l *lot, seed uint64) float64 {
+	if p.ranker == nil {
+		return -float64(l.key)
+	}
+	return bidFor(l.worth, l.luck(seed))
+}
+
+// openings adds the opening bids from least up to, but without, limit.
+func (p *mempool) openings(bids bidHeap, seed uint64, least, limit float64) bidHeap {
+	for i := range p.lots {
+		if value := p.opening(&p.lots[i], seed); least <= value && value < limit {
+			bids = append(bids, bid{value: value, lot: int32(i)})
 		}
 	}
 	heap.Init(&bids)
-	for len(bids) > 0 && f.misses < maxMisses {
+	return bids
+}
+
+// likelyCutoff estimates, from a sample, a bid below which none will get into the
+// given room.
+func (p *mempool) likelyCutoff(seed, room uint64) float64 {
+	const stride = 128
+	places := room / (p.bytes / uint64(len(p.txs)))
+	above := 2*places/stride + 8
+	if above >= uint64(len(p.lots)/stride) {
+		return math.Inf(-1)
+	}
+	sample := make([]float64, len(p.lots)/stride)
+	for i := range sample {
+		sample[i] = p.opening(&p.lots[i*stride], seed)
+	}
+	slices.Sort(sample)
+	return sample[len(sample)-int(above)]
+}
+
+// draw takes transactions by their bids until the block is full. Bids below the
+// cutoff are sorted only if it comes to them, which changes nothing but the speed.
+func (f *filling) draw(seed uint64, cutoff float64) {
+	bids := f.pool.openings(nil, seed, cutoff, math.Inf(1))
+	for f.misses < maxMisses {
+		if !math.IsInf(cutoff, -1) && (len(bids) == 0 || bids[0].value < cutoff) {
+			bids, cutoff = f.pool.openings(bids, seed, math.Inf(-1), cutoff), math.Inf(-1)
+		}
+		if len(bids) == 0 {
+			return
+		}
 		top := &bids[0]
-		l := &lots[top.lot]
+		l := &f.pool.lots[top.lot]
 		if !f.take(l.queue.txs[top.index]) || int(top.index)+1 == len(l.queue.txs) {
 			heap.Pop(&bids)
 			continue

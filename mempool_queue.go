@@ -45,7 +45,7 @@ type senderQueue struct {
 	sender Address
 	txs    []*pooledTx
 	// key sets its luck in draws. It is the pool's history when the queue began, and
-	// so differs from node to node.
+	// so differs from node to node. Without a ranker, it is its place in line.
 	key uint64
 	// next and funds are the sender's nonce and means, as last seen.
 	next, funds uint64

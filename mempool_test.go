@@ -4,8 +4,10 @@ import (
 	"bytes"
 	"errors"
 	"fmt"
+	"math"
 	"slices"
 	"testing"
+	"time"
 
 	"github.com/stretchr/testify/require"
 )
@@ -245,6 +247,28 @@ func TestTemplateFavoursHighFees(t *testing.T) {
 	require.Greater(t, taken[10], 880)
 }
 
+func TestCutoffDoesNotChangeTheDraw(t *testing.T) {
+	const senders = 3000
+	e := mustNew(t, trustingConfig(senders, 1000, 0))
+	for i := range 2 * senders {
+		mustPool(t, e, unsignedPay(i%senders, uint64(i/senders), 1, mix(uint64(i))%10))
+	}
+	for seed := range uint64(5) {
+		const room = 20000
+		draw := func(cutoff float64) [][]byte {
+			f := e.pool.newFilling(room)
+			f.draw(seed, cutoff)
+			return f.txs
+		}
+		plain, likely := draw(math.Inf(-1)), e.pool.likelyCutoff(seed, room)
+		require.Greater(t, len(plain), 100)
+		require.Less(t, len(e.pool.openings(nil, seed, likely, math.Inf(1))), 3*senders/4)
+		for _, cutoff := range []float64{likely, 20 * likely, math.MaxFloat64} {
+			require.Equal(t, plain, draw(cutoff))
+		}
+	}
+}
+
 func TestChoiceFollowsMinerSeedAndHistory(t *testing.T) {
 	var txs [][]byte
 	for i := range 200 {
@@ -292,32 +316,29 @@ func TestMempoolWithoutARanker(t *testing.T) {
 	require.Equal(t, notes[3:], mineTemplate(t, e, Address{}).Transactions, "the merge set has the others")
 }
 
-// fullMempool returns an engine whose mempool has the default number of payments.
-func fullMempool(b *testing.B, senders int) *Engine {
-	e := mustNew(b, trustingConfig(senders, 1<<32, 0))
-	txs := make([][]byte, e.config.MaxMempoolTxs)
-	for i := range txs {
-		txs[i] = unsignedPay(i%senders, uint64(i/senders), 1, 1+mix(uint64(i))%10)
-	}
-	mustPool(b, e, txs...)
-	return e
-}
-
-// BenchmarkMempoolTemplate sets a template from a full mempool beside one that is
-// given the same transactions. Neither checks signatures.
+// BenchmarkMempoolTemplate times a template from a full mempool. It also reports the
+// ratio to one that is given the same transactions, without a signature check either.
 func BenchmarkMempoolTemplate(b *testing.B) {
 	for _, senders := range []int{128, 1 << 17} {
-		e, empty := fullMempool(b, senders), mustNew(b, trustingConfig(senders, 1<<32, 0))
-		txs := mineTemplate(b, e, Address{}).Transactions
-		b.Run(fmt.Sprint("senders=", senders, "/pooled"), func(b *testing.B) {
-			for b.Loop() {
-				mineTemplate(b, e, Address{})
+		b.Run(fmt.Sprint("senders=", senders), func(b *testing.B) {
+			config := trustingConfig(senders, 1<<32, 0)
+			full, empty := mustNew(b, config), mustNew(b, config)
+			txs := make([][]byte, full.config.MaxMempoolTxs)
+			for i := range txs {
+				txs[i] = unsignedPay(i%senders, uint64(i/senders), 1, 1+mix(uint64(i))%10)
 			}
-		})
-		b.Run(fmt.Sprint("senders=", senders, "/given"), func(b *testing.B) {
+			mustPool(b, full, txs...)
+			var pooled, given []time.Duration
 			for b.Loop() {
-				mineTemplate(b, empty, Address{}, txs...)
+				miner, start := payerAt(len(pooled)), time.Now()
+				block := mineTemplate(b, full, miner)
+				between := time.Now()
+				mineTemplate(b, empty, miner, block.Transactions...)
+				pooled, given = append(pooled, between.Sub(start)), append(given, time.Since(between))
 			}
+			median := func(d []time.Duration) float64 { return float64(slices.Sorted(slices.Values(d))[len(d)/2]) }
+			b.ReportMetric(median(pooled), "ns/op")
+			b.ReportMetric(median(pooled)/median(given), "pooled/given")
 		})
 	}
 }
