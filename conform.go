@@ -76,11 +76,11 @@ func (d dice) oneIn(n int) bool { return d.IntN(n) == 0 }
 
 func pick[T any](d dice, from []T) T { return from[d.IntN(len(from))] }
 
-// scribble overwrites memory that an implementation must no longer depend on.
+// scribble changes every byte of memory that an implementation must no longer depend on.
 func scribble(buffers ...[]byte) {
 	for _, b := range buffers {
 		for i := range b {
-			b[i] = 0xa5
+			b[i] += 0x5b
 		}
 	}
 }
@@ -91,7 +91,7 @@ func brief(b []byte) string {
 	case len(b) == 0:
 		return "nothing"
 	case len(b) > 40:
-		return fmt.Sprintf("%x... (%d bytes)", b[:32], len(b))
+		return fmt.Sprintf("%x...%x (%d bytes)", b[:16], b[len(b)-8:], len(b))
 	}
 	return fmt.Sprintf("%x", b)
 }

@@ -234,7 +234,7 @@ func (r *orderRun) verifyBlock(b *trialBlock) error {
 	got, err := r.ask(b)
 	want := r.known[b]
 	if b.size < r.edge && errors.Is(err, ErrPruned) {
-		err, want.merged = nil, nil
+		err, got.merged, want.merged = nil, nil, nil
 	}
 	want.merged = slices.Clone(want.merged)
 	for i, m := range want.merged {

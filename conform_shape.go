@@ -170,8 +170,12 @@ func (g *trialDAG) sameBlocks(got, want []Hash) error {
 	for len(want) > 20 && alike < min(len(got), len(want)) && got[alike] == want[alike] {
 		alike++
 	}
+	where := ""
+	if alike > 0 {
+		where = fmt.Sprintf("from index %d on, ", alike)
+	}
 	got, want = got[alike:min(len(got), alike+20)], want[alike:min(len(want), alike+20)]
-	return fmt.Errorf("from index %d on, got %s, want %s", alike, g.numbers(got...), g.numbers(want...))
+	return fmt.Errorf("%sgot %s, want %s", where, g.numbers(got...), g.numbers(want...))
 }
 
 // String spells out a DAG that is small enough to draw.

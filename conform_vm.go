@@ -1,12 +1,15 @@
 package mazzaroth
 
 import (
+	"bytes"
 	"cmp"
 	"errors"
 	"fmt"
 	"maps"
 	"runtime"
 	"slices"
+	"strconv"
+	"strings"
 	"sync/atomic"
 )
 
@@ -34,7 +37,7 @@ func TestStateMachine(newMachine func(Params) (StateMachine, error), params Para
 	}
 	if err := holdTo("StateMachine", []promise{
 		{"Check judges each transaction, whatever its bytes", t.judgeGarbage},
-		{"whatever passed Check can be applied", t.growTree},
+		{"whatever passed Check can be applied, and gives a receipt and records", t.growTree},
 		{"the same steps give the same receipts, root and records", t.determinism},
 		{"the root commits to all of the state, and to nothing of the way there", t.rootsMatchRecords},
 	}); err != nil {
@@ -77,11 +80,12 @@ type machineTrial struct {
 
 // A knownState is what a new machine gave when it went straight there.
 type knownState struct {
-	parent  *knownState
-	step    Step
-	receipt Receipt
-	root    Hash
-	records recordSet
+	parent   *knownState
+	step     Step
+	carrying string // the step's transactions, in words
+	receipt  Receipt
+	root     Hash
+	records  recordSet
 }
 
 func (t *machineTrial) screenSamples() (err error) {
@@ -103,24 +107,24 @@ func (t *machineTrial) screenSamples() (err error) {
 }
 
 // passes returns Check's verdict. The error is for misconduct.
-func passes(machine StateMachine, txs ...[]byte) (ok bool, err error) {
+func (t *machineTrial) passes(machine StateMachine, txs ...[]byte) (ok bool, err error) {
 	lent := cloneTransactions(txs)
 	err = guard(func() error {
 		ok = machine.Check(lent) == nil
 		return unchanged(lent, txs)
 	})
 	if err != nil {
-		return false, during(err, "Check of "+briefAll(txs))
+		return false, during(err, "Check of "+t.describe(txs))
 	}
 	return ok, nil
 }
 
 func (t *machineTrial) judgeGarbage() error {
-	if ok, err := passes(t.judge); !ok {
+	if ok, err := t.passes(t.judge); !ok {
 		return cmp.Or(err, errors.New("it refuses a block without transactions"))
 	}
 	for _, tx := range t.garbage() {
-		ok, err := passes(t.judge, tx)
+		ok, err := t.passes(t.judge, tx)
 		if err != nil {
 			return err
 		}
@@ -132,8 +136,8 @@ func (t *machineTrial) judgeGarbage() error {
 	}
 	for i := range min(len(t.refused), 9) {
 		txs := slices.Insert([][]byte{t.samples[0], t.samples[len(t.samples)-1]}, i%3, pick(t.dice, t.refused))
-		if ok, err := passes(t.judge, txs...); ok || err != nil {
-			return cmp.Or(err, fmt.Errorf("it passes %s, though it refuses number %d alone", briefAll(txs), i%3))
+		if ok, err := t.passes(t.judge, txs...); ok || err != nil {
+			return cmp.Or(err, fmt.Errorf("it passes %s, though it refuses number %d alone", t.describe(txs), i%3))
 		}
 	}
 	return nil
@@ -200,12 +204,14 @@ func (t *machineTrial) growTree() error {
 // growBranch puts txs in blocks of at most perBlock, and ends with an empty one.
 func (t *machineTrial) growBranch(from *knownState, txs [][]byte, perBlock int) error {
 	r, err := t.newRun()
-	if err == nil {
-		err = r.moveTo(from)
+	for err == nil && r.at != from {
+		if err = r.stepToward(from); err == nil {
+			err = r.record(new(*r.at))
+		}
 	}
 	for n := 1; err == nil && n > 0; txs = txs[n:] {
 		for n = min(perBlock, len(txs)); n > 1; n /= 2 {
-			if ok, err := passes(t.judge, txs[:n]...); err != nil {
+			if ok, err := t.passes(t.judge, txs[:n]...); err != nil {
 				return err
 			} else if ok {
 				break
@@ -216,15 +222,29 @@ func (t *machineTrial) growBranch(from *knownState, txs [][]byte, perBlock int) 
 			Miner: Address(slices.Repeat([]byte{byte(t.dice.IntN(3))}, len(Address{}))),
 			Share: pick(t.dice, []Share{FullShare, FullShare, FullShare / 3, 0}),
 		}}
-		if next.receipt, err = r.apply(next); err == nil {
-			err = r.record(next)
-		}
+		next.carrying = t.describe(txs[:n])
+		err = r.explore(next)
 		t.states = append(t.states, next)
 	}
 	if err == nil {
 		t.ends = append(t.ends, r.at)
 	}
 	return err
+}
+
+func (t *machineTrial) describe(txs [][]byte) string {
+	var shown []string
+	for _, tx := range txs[:min(len(txs), 8)] {
+		if i := slices.IndexFunc(t.samples, func(sample []byte) bool { return bytes.Equal(sample, tx) }); i >= 0 {
+			shown = append(shown, "sample "+strconv.Itoa(i))
+		} else {
+			shown = append(shown, brief(tx))
+		}
+	}
+	if len(txs) > len(shown) {
+		shown = append(shown, fmt.Sprintf("and %d more", len(txs)-len(shown)))
+	}
+	return "[" + strings.Join(shown, ", ") + "]"
 }
 
 // samplesHaveEffect looks for a step that would have ended elsewhere had it been
@@ -234,17 +254,14 @@ func (t *machineTrial) samplesHaveEffect() error {
 		if !slices.Contains(s.receipt.Accepted, true) {
 			continue
 		}
-		empty := &knownState{parent: s.parent, step: s.step}
+		empty := &knownState{parent: s.parent, step: s.step, carrying: "no transactions"}
 		empty.step.Transactions = nil
 		r, err := t.newRun()
 		if err == nil {
 			err = r.moveTo(s.parent)
 		}
 		if err == nil {
-			empty.receipt, err = r.apply(empty)
-		}
-		if err == nil {
-			err = r.record(empty)
+			err = r.explore(empty)
 		}
 		if err != nil || empty.root != s.root || !maps.Equal(empty.records, s.records) {
 			return err
@@ -439,9 +456,9 @@ func (t *machineTrial) recheckWith(d dice, machine StateMachine) error {
 	if len(t.refused) > 0 && d.oneIn(4) {
 		tx, want = pick(d, t.refused), false
 	}
-	got, err := passes(machine, tx)
+	got, err := t.passes(machine, tx)
 	if err == nil && got != want {
-		return fmt.Errorf("the verdict on %s is not the one that it got at genesis", brief(tx))
+		return fmt.Errorf("the verdict on %s is not the one that it got at first", t.describe([][]byte{tx}))
 	}
 	return err
 }

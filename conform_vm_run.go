@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"maps"
 	"slices"
-	"strings"
 )
 
 // A machineRun moves one machine among known states, as an engine would, and
@@ -37,18 +36,7 @@ func (s *knownState) String() string {
 }
 
 func (s *knownState) stepText() string {
-	return fmt.Sprintf("the step at position %d with %s", s.step.Position, briefAll(s.step.Transactions))
-}
-
-func briefAll(txs [][]byte) string {
-	var shown []string
-	for _, tx := range txs[:min(len(txs), 4)] {
-		shown = append(shown, brief(tx))
-	}
-	if len(txs) > len(shown) {
-		shown = append(shown, fmt.Sprintf("and %d more", len(txs)-len(shown)))
-	}
-	return "[" + strings.Join(shown, ", ") + "]"
+	return fmt.Sprintf("the step at position %d with %s", s.step.Position, s.carrying)
 }
 
 func unchanged(lent, original [][]byte) error {
@@ -194,6 +182,14 @@ func (r *machineRun) nothingToFlush(when string) error {
 		return fmt.Errorf("%v, a Flush %s gives %d records", r.at, when, n)
 	}
 	return err
+}
+
+// explore takes the step to a state that is not known yet.
+func (r *machineRun) explore(s *knownState) (err error) {
+	if s.receipt, err = r.apply(s); err != nil {
+		return err
+	}
+	return r.record(s)
 }
 
 // record takes the machine's word for what s is.
