@@ -49,12 +49,15 @@ var theWorkload = sync.OnceValue(func() *workload {
 	return w
 })
 
-// fill builds the given DAG with the workload's payments, and returns its blocks.
+// fill builds the given DAG with the workload's payments while they last, and returns its blocks.
 func (w *workload) fill(b *testing.B, dag []vertex) []*mazzaroth.Block {
 	kit := mazzaroth.NewKit(w.config)
 	names := map[mazzaroth.Hash]string{dag[0].hash: "genesis"}
 	for i, v := range dag[1:] {
-		spec := mazzaroth.BlockSpec{Name: fmt.Sprint(i), Miner: seed(-i), Transactions: w.payments[i*paymentsPerBlock:][:paymentsPerBlock]}
+		spec := mazzaroth.BlockSpec{Name: fmt.Sprint(i), Miner: seed(-i)}
+		if start := i * paymentsPerBlock; start < len(w.payments) {
+			spec.Transactions = w.payments[start:][:paymentsPerBlock]
+		}
 		for _, parent := range v.parents {
 			spec.Parents = append(spec.Parents, names[parent])
 		}
