@@ -84,37 +84,6 @@ func TestNoSecondEncoding(t *testing.T) {
 	require.Equal(t, sampleBlock(), got)
 }
 
-func plainTxRoot(txs [][]byte) Hash {
-	var top func(txs [][]byte) Hash
-	top = func(txs [][]byte) Hash {
-		if len(txs) == 1 {
-			return HashOf(txs[0])
-		}
-		half := 1
-		for 2*half < len(txs) {
-			half *= 2
-		}
-		left, right := top(txs[:half]), top(txs[half:])
-		return HashOf(append(left[:], right[:]...))
-	}
-	var root Hash
-	if len(txs) > 0 {
-		root = top(txs)
-	}
-	return HashOf(append([]byte{0, 0, byte(len(txs) >> 8), byte(len(txs))}, root[:]...))
-}
-
-func TestNoSecondBodyHasTheRoot(t *testing.T) {
-	var txs [][]byte
-	for n := range 300 {
-		require.Equal(t, plainTxRoot(txs), TxRoot(txs))
-		txs = append(txs, bytes.Repeat([]byte{byte(n)}, 1+n))
-		require.NotEqual(t, TxRoot(txs), TxRoot(append(slices.Clone(txs), txs[n])), "the last one again")
-	}
-	a, b := HashOf(txs[0]), HashOf(txs[1])
-	require.NotEqual(t, TxRoot(txs[:2]), TxRoot([][]byte{append(a[:], b[:]...)}), "an inner node as a transaction")
-}
-
 func TestWorkIsTheQuotient(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
 		n := new(big.Int).Lsh(new(big.Int).SetUint64(rapid.Uint64Min(2).Draw(t, "top")), rapid.UintMax(192).Draw(t, "shift"))

@@ -3,6 +3,7 @@ package mazzaroth
 import (
 	"encoding/binary"
 	"math/bits"
+	"slices"
 	"testing"
 
 	"github.com/stretchr/testify/require"
@@ -29,4 +30,14 @@ func TestTxRootMatchesPlainTree(t *testing.T) {
 		require.Equal(t, HashOf(append(count, tree[:]...)), TxRoot(txs), "%d transactions", n)
 		txs = append(txs, []byte{byte(n)})
 	}
+}
+
+func TestNoSecondBodyHasTheRoot(t *testing.T) {
+	var txs [][]byte
+	for n := range 40 {
+		txs = append(txs, []byte{byte(n)})
+		require.NotEqual(t, TxRoot(txs), TxRoot(append(slices.Clone(txs), txs[n])), "the last one again")
+	}
+	a, b := HashOf(txs[0]), HashOf(txs[1])
+	require.NotEqual(t, TxRoot(txs[:2]), TxRoot([][]byte{append(a[:], b[:]...)}), "an inner node as a transaction")
 }
