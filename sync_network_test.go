@@ -47,16 +47,18 @@ type cluster struct {
 	params Params
 	seen   map[string]int
 
-	nodes []*clusterNode // the liar is last
-	liar  *liar
+	nodes        []*clusterNode // the liar is last
+	liar         *liar
+	unseenByLiar []*Block
 	// gossip, if set, carries blocks past the syncers, which do not relay.
 	gossip bool
 
-	now        int
-	post       map[int][]letter
-	loss       float64
-	maxDelay   int
-	transcript Hash
+	now         int
+	post        map[int][]letter
+	loss        float64
+	maxDelay    int
+	partedUntil int
+	transcript  Hash
 
 	// judge gets every block at once. Anchor is the highest block that any node can
 	// have made final.
@@ -71,6 +73,8 @@ type clusterNode struct {
 	syncer *Syncer
 	links  []*clusterNode
 	side   bool // of the partition
+
+	snapshotSize uint64
 }
 
 type letter struct {
@@ -168,7 +172,9 @@ func (c *cluster) handle(n *clusterNode) func(SyncOutput, error) {
 		}
 		for _, u := range out.Updates {
 			c.seen["reorgs"] += min(1, len(u.Undone))
-			c.seen["wrong roots"] += len(u.WrongRoot)
+			if n != c.lying() {
+				c.seen["wrong roots"] += len(u.WrongRoot)
+			}
 		}
 		for _, m := range out.Messages {
 			require.LessOrEqual(c.t, len(m.Data), n.syncer.MaxMessageBytes())
@@ -217,8 +223,8 @@ func (c *cluster) deliver(l letter) {
 	switch {
 	case l.to.engine == nil:
 	case l.block != nil:
-		_, err := l.to.engine.Import([]*Block{l.block})
-		require.NoError(c.t, err)
+		update, err := l.to.engine.Import([]*Block{l.block})
+		c.handle(l.to)(SyncOutput{Updates: []Update{update}}, err)
 	default:
 		if l.to == c.lying() {
 			if reply := c.liar.serveForged(l.data); reply != nil {
@@ -253,7 +259,8 @@ func (c *cluster) publish(n *clusterNode, block *Block) {
 	require.NoError(c.t, err)
 	_, err = c.judge.Import([]*Block{block})
 	require.NoError(c.t, err)
-	if !c.gossip || n == c.lying() {
+	c.unseenByLiar = append(c.unseenByLiar, block)
+	if !c.gossip {
 		c.handle(n)(n.syncer.AnnounceBlocks(update.Added...))
 		return
 	}
@@ -275,18 +282,23 @@ func (c *cluster) inLink(low, high *Header) bool {
 }
 
 func (c *cluster) disturb() {
+	if c.now == c.partedUntil {
+		c.heal()
+	}
 	switch n, late := c.pick(), c.honest()[len(c.honest())-1]; c.rng.IntN(40) {
 	case 0, 1:
 		require.NoError(c.t, n.engine.Close())
 		c.start(n, mustNew(c.t, n.config))
 		c.seen["restarts"]++
 	case 2:
-		for _, n := range c.nodes {
-			n.side = c.rng.IntN(2) == 0
+		if c.now >= c.partedUntil {
+			for _, n := range c.nodes {
+				n.side = c.rng.IntN(2) == 0
+			}
+			// The longest outlast what pruned nodes keep.
+			c.partedUntil = c.now + 5<<c.rng.IntN(7)
+			c.seen["partitions"]++
 		}
-		c.seen["partitions"]++
-	case 3, 4:
-		c.heal()
 	case 5, 6:
 		if late.engine == nil && n.engine.Final().Size > 1 {
 			c.startFromSnapshot(late, n)
@@ -311,6 +323,7 @@ func (c *cluster) startFromSnapshot(n, donor *clusterNode) {
 	n.config.Store = NewMemStore()
 	engine, err := NewFromSnapshot(n.config, &snapshot, at)
 	require.NoError(c.t, err)
+	n.snapshotSize = engine.Best().Size
 	c.start(n, engine)
 	c.seen["snapshots"]++
 }
@@ -326,8 +339,8 @@ func (c *cluster) pay(n *clusterNode) {
 	}
 }
 
-// lie has the liar change its ways, come back where it was thrown out, and maybe
-// mine a block with a wrong root or an invalid one.
+// lie has the liar change its ways, come back where it was thrown out, catch up by
+// other means, and maybe mine a block with a wrong root or an invalid one.
 func (c *cluster) lie() {
 	n := c.lying()
 	c.liar.lie = lies[c.rng.IntN(len(lies))]
@@ -336,6 +349,9 @@ func (c *cluster) lie() {
 			c.handle(other)(other.syncer.AddPeer(n.id))
 		}
 	}
+	_, err := n.engine.Import(c.unseenByLiar)
+	require.NoError(c.t, err)
+	c.unseenByLiar = nil
 	block := mineTemplate(c.t, n.engine, Address{0xff, byte(c.now), byte(c.now >> 8)})
 	switch c.rng.IntN(3) {
 	case 0:
@@ -374,7 +390,7 @@ func (c *cluster) settle() {
 		for _, key := range cast {
 			require.Equal(c.t, mustAccount(c.t, c.judge, key.Address()), mustAccount(c.t, n.engine, key.Address()))
 		}
-		if n.config.Prune && n.engine.meta.first > 0 {
+		if n.config.Prune && n.engine.meta.first > n.snapshotSize {
 			c.seen["pruned nodes"]++
 		}
 	}

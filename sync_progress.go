@@ -72,10 +72,12 @@ func (s *Syncer) progress() SyncProgress {
 func (s *Syncer) whyBehind(p *syncPeer) error {
 	claim := p.status.best
 	leastSize, _ := s.engine.horizon()
+	// A block that is held may be in mid-import; one with a header has been weighed.
+	header, _ := s.engine.Header(claim.hash)
 	switch h := s.holding(claim.hash); {
 	case h == blockTooOld || claim.size < leastSize || s.engine.forksBelowFinal(claim.hash):
 		return errForksTooLow
-	case h.settled():
+	case h == blockInvalid || header != nil && s.engine.outranks(&p.status.weight, claim.hash):
 		return fmt.Errorf("%w: its best block is invalid, has a wrong root, or is lighter than it says", ErrStalled)
 	}
 	return p.err

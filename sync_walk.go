@@ -23,18 +23,25 @@ const (
 
 type walkState struct {
 	walk *walk
-	// goal is a block that the peer names and this node lacks, or zero.
-	goal    Hash
+	// goal is a block that the peer names and this node lacks, or nil.
+	goal    *Hash
 	startAt int64
 
 	err      error // why the last walk failed, unless the peer has made up for it
 	failures int
 	retryAt  int64
-	// futile is the goal, and this node's best block, at which a walk was answered in
-	// full and brought nothing. So would another.
-	futile [2]Hash
+	// futile is the last failed walk that was answered in full and brought nothing.
+	// The same one again would do no better.
+	futile attempt
 	// late is set from a missed reply until the next delivery.
 	late bool
+}
+
+// An attempt is a walk from this node's best block to a goal.
+type attempt struct{ from, to Hash }
+
+func (s *Syncer) attempt(p *syncPeer) attempt {
+	return attempt{s.engine.currentPoints().best.hash, *p.goal}
 }
 
 type walk struct {
@@ -79,25 +86,25 @@ func (s *Syncer) aim(p *syncPeer) {
 	if (p.outOfReach() || p.err != nil && !p.late) && s.holding(p.status.best.hash) == blockAdded {
 		p.err = nil
 	}
-	if p.walk != nil || p.goal != (Hash{}) && !s.holding(p.goal).settled() {
+	if p.walk != nil || p.goal != nil && !s.holding(*p.goal).settled() {
 		return
 	}
-	p.goal = Hash{}
+	p.goal = nil
 	leastSize, _ := s.engine.horizon()
 	for _, block := range append([]sizedBlock{p.status.best}, p.status.tips...) {
 		if block.size >= leastSize && !s.holding(block.hash).settled() {
-			p.goal, p.startAt = block.hash, s.now+s.beat()
+			p.goal, p.startAt = &block.hash, s.now+s.beat()
 			return
 		}
 	}
 }
 
 func (s *Syncer) startWalk(p *syncPeer) {
-	if p.goal == (Hash{}) || s.now < max(p.startAt, p.retryAt) {
+	if p.goal == nil || s.now < max(p.startAt, p.retryAt) {
 		return
 	}
-	if s.holding(p.goal).settled() || p.futile == [2]Hash{p.goal, s.engine.currentPoints().best.hash} {
-		p.goal = Hash{}
+	if s.holding(*p.goal).settled() || p.err != nil && p.futile == s.attempt(p) {
+		p.goal = nil
 		return
 	}
 	leastSize, _ := s.engine.horizon()
@@ -271,7 +278,7 @@ func (w *walk) shortfall() error {
 }
 
 func (s *Syncer) finishWalk(p *syncPeer) {
-	if s.holding(p.goal).settled() {
+	if s.holding(*p.goal).settled() {
 		s.endWalk(p, nil, true)
 	} else {
 		s.endWalk(p, p.walk.shortfall(), true)
@@ -284,10 +291,10 @@ func (s *Syncer) endWalk(p *syncPeer, err error, answered bool) {
 		p.retryAt = s.now + s.timeout()<<min(p.failures, maxBackoff)
 		p.failures++
 		if answered && !p.walk.added {
-			p.futile = [2]Hash{p.goal, s.engine.currentPoints().best.hash}
+			p.futile = s.attempt(p)
 		}
 	}
-	p.err, p.goal = err, Hash{}
+	p.err, p.goal = err, nil
 	s.dropWalk(p)
 }
 

@@ -1,0 +1,425 @@
+package mazzaroth
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+	"sync"
+	"testing"
+
+	"github.com/stretchr/testify/require"
+)
+
+func TestNewSyncerRefusesBadSettings(t *testing.T) {
+	_, err := NewSyncer(nil, SyncConfig{})
+	require.ErrorIs(t, err, ErrConfig)
+	for _, timeout := range []int{-1, 3, 1<<20 + 1} {
+		_, err = NewSyncer(mustNew(t, Config{}), SyncConfig{Timeout: timeout})
+		require.ErrorIs(t, err, ErrConfig)
+	}
+}
+
+func TestSyncHandshake(t *testing.T) {
+	k := chainKit(Params{}, 3)
+	t.Run("another network", func(t *testing.T) {
+		m := &mesh{t: t}
+		a, b := m.node("a", k), m.node("b", NewKit(Config{Params: Params{Name: "other"}}))
+		m.connect(a, b)
+		a.requireOffence("b", ErrNetwork)
+		b.requireOffence("a", ErrNetwork)
+	})
+	t.Run("another version", func(t *testing.T) {
+		m := &mesh{t: t}
+		a, b := m.node("a", k), m.node("b", k)
+		b.twist = func(data []byte) []byte { data[0]++; return data }
+		m.connect(a, b)
+		a.requireOffence("b", ErrVersion)
+	})
+	t.Run("nothing is served before it, or to strangers", func(t *testing.T) {
+		m := &mesh{t: t}
+		a, b := m.node("a", k, k.Blocks()...), m.node("b", k)
+		request := (&syncMessage{kind: getBlocksMessage, hashes: []Hash{k.Hash("a1")}}).encode()
+		require.Empty(t, a.hear(b, request))
+		require.Empty(t, a.hear(b, []byte("garbage")))
+		a.take(a.AddPeer("b"))
+		m.flush()
+		require.Empty(t, a.hear(b, request))
+		m.connect(a, b)
+		require.Len(t, a.hear(b, request), 1)
+		a.RemovePeer("b")
+		a.RemovePeer("nobody")
+		require.Empty(t, a.hear(b, request))
+		m.requireNoOffence()
+	})
+	t.Run("lost", func(t *testing.T) {
+		m := &mesh{t: t}
+		a, b := m.node("a", k, k.Blocks()...), m.node("b", k)
+		m.link(a, b)
+		m.queue = nil
+		m.tick(syncTimeout / 4)
+		require.Equal(t, k.Hash("a3"), b.best())
+	})
+}
+
+// line returns three nodes at genesis, of which the middle one has the given config.
+func line(m *mesh, k *Kit, config SyncConfig) (a, b, c *meshNode) {
+	a, b, c = m.node("a", k), m.add("b", mustNew(m.t, k.Config()), config), m.node("c", k)
+	m.connect(a, b)
+	m.connect(b, c)
+	return a, b, c
+}
+
+func TestSyncRelaysBlocksWithoutATick(t *testing.T) {
+	m, k := &mesh{t: t}, NewKit(Config{})
+	a, b, c := line(m, k, SyncConfig{})
+	m.connect(a, c)
+	a.mine(k.Add("A", "genesis"))
+	for _, n := range []*meshNode{b, c} {
+		require.Len(t, n.updates, 1)
+		require.Equal(t, []Hash{k.Hash("A")}, n.updates[0].Added)
+	}
+	require.Equal(t, 2, a.served+b.served+c.served, "each node fetches it once")
+
+	d := m.node("d", k, k.Blocks()...)
+	m.connect(c, d)
+	a.mine(k.Add("B", "A"))
+	require.Equal(t, k.Hash("B"), d.best())
+}
+
+func TestSyncWithoutRelay(t *testing.T) {
+	m, k := &mesh{t: t}, NewKit(Config{Params: fundedParams()})
+	a, b, c := line(m, k, SyncConfig{NoRelay: true})
+	a.mine(k.Add("A", "genesis"))
+	a.spend(mustPay(t, k.Network(), cast[0], Payment{To: Address{1}, Amount: 1}))
+	require.Equal(t, k.Hash("A"), b.best())
+	require.Equal(t, 1, b.pooled())
+	require.Equal(t, k.Hash("genesis"), c.best())
+
+	m.tick(2 * syncTimeout)
+	require.Equal(t, k.Hash("A"), c.best(), "it still catches up")
+	require.Zero(t, b.sent[announceMessage]+b.sent[txsMessage])
+}
+
+func TestSyncLeavesAnotherPathTimeToBringABlock(t *testing.T) {
+	m, k := &mesh{t: t}, chainKit(Params{}, 50)
+	a, b := m.node("a", k), m.node("b", k)
+	m.connect(a, b)
+	for _, block := range k.Blocks() {
+		mustImport(t, a.engine, block)
+		m.tick(syncTimeout/4 - 1)
+		mustImport(t, b.engine, block)
+	}
+	require.Zero(t, b.requests())
+}
+
+func TestSyncFetchesMissingParents(t *testing.T) {
+	k := chainKit(Params{}, 5)
+	t.Run("of an announced block", func(t *testing.T) {
+		m := &mesh{t: t}
+		a, b := m.node("a", k), m.node("b", k)
+		m.connect(a, b)
+		mustImport(t, a.engine, k.Blocks()[:4]...)
+		a.mine(k.Block("a5"))
+		require.Equal(t, k.Hash("a5"), b.best())
+	})
+	t.Run("of an orphan that came by another path", func(t *testing.T) {
+		m := &mesh{t: t}
+		a, b, c := line(m, k, SyncConfig{})
+		mustImport(t, c.engine, k.Blocks()[:2]...)
+		c.twist = func(data []byte) []byte { // so that no walk does it
+			if messageKind(data[1]) == statusMessage {
+				return nil
+			}
+			return data
+		}
+		_, err := b.engine.Submit(k.Block("a3"))
+		require.ErrorIs(t, err, ErrOrphan)
+		m.tick(syncTimeout)
+		require.Equal(t, k.Hash("a3"), b.best())
+		require.Equal(t, k.Hash("a3"), a.best())
+		require.Zero(t, b.sent[getInventoryMessage])
+	})
+	t.Run("that nobody has", func(t *testing.T) {
+		m := &mesh{t: t}
+		_, b, _ := line(m, k, SyncConfig{})
+		_, err := b.engine.Submit(k.Block("a3"))
+		require.ErrorIs(t, err, ErrOrphan)
+		b.requireQuiet()
+		require.Equal(t, 2, b.requests(), "one for each peer")
+		m.requireNoOffence()
+	})
+}
+
+func TestSyncBlamesInvalidBlocks(t *testing.T) {
+	for _, rule := range []error{ErrNetwork, ErrWork, ErrTarget, ErrParents, ErrPlacement, ErrBody, ErrTransaction} {
+		t.Run(rule.Error(), func(t *testing.T) {
+			m, k := &mesh{t: t}, chainKit(Params{}, 1)
+			a, b, c := line(m, k, SyncConfig{})
+			c.mine(k.Block("a1"))
+			b.offer(a, k.Build(BlockSpec{Name: "X", Parents: []string{"a1"}, Break: rule}))
+			m.flush()
+			b.requireOffence("a", ErrInvalid, rule)
+			require.Zero(t, c.requests(), "it was passed on")
+		})
+	}
+}
+
+func TestSyncBlamesTheSenderOfABadOrphan(t *testing.T) {
+	m, k := &mesh{t: t}, chainKit(Params{}, 1)
+	a, b, c := line(m, k, SyncConfig{})
+	b.offer(a, k.Build(BlockSpec{Name: "X", Parents: []string{"a1"}, Break: ErrPlacement}))
+	m.flush()
+	c.mine(k.Block("a1"))
+	m.tick(1)
+	b.requireOffence("a", ErrInvalid, ErrPlacement)
+}
+
+func TestSyncTakesTheRealBodyAfterAnAlteredOne(t *testing.T) {
+	m, k := &mesh{t: t}, chainKit(Params{}, 1)
+	a, b, c := line(m, k, SyncConfig{})
+	altered := k.Block("a1")
+	altered.Transactions = [][]byte{{1}}
+	b.offer(a, altered)
+	b.requireOffence("a", ErrBody)
+	c.mine(k.Block("a1"))
+	require.Equal(t, k.Hash("a1"), b.best())
+}
+
+func TestSyncRelaysAWrongRootWithoutBlame(t *testing.T) {
+	m, k := &mesh{t: t}, NewKit(Config{})
+	a, _, c := line(m, k, SyncConfig{})
+	a.mine(k.Build(BlockSpec{Name: "X", Parents: []string{"genesis"}, Break: ErrStateRoot}))
+	require.Equal(t, []Hash{k.Hash("X")}, c.updates[0].WrongRoot)
+	m.requireNoOffence()
+}
+
+// Every message of a session comes again, in reverse, before and after a restart.
+func TestSyncForgivesLateAndRepeatedMessages(t *testing.T) {
+	m, k := &mesh{t: t}, chainKit(Params{}, 100)
+	a, b := m.node("a", k, k.Blocks()...), m.node("b", k)
+	var said [][]byte
+	a.twist = func(data []byte) []byte { said = append(said, data); return data }
+	m.connect(a, b)
+	a.twist = nil
+	slices.Reverse(said)
+
+	for _, engine := range []*Engine{b.engine, mustNew(t, k.Config())} {
+		var err error
+		b.Syncer, err = NewSyncer(engine, SyncConfig{})
+		require.NoError(t, err)
+		b.take(b.AddPeer("a"))
+		for _, data := range slices.Repeat(said, 2) {
+			b.take(b.Receive("a", data))
+		}
+		m.flush()
+		require.Equal(t, k.Hash("a100"), b.best())
+	}
+	m.requireNoOffence()
+}
+
+// blockOfLength builds a valid block with an encoding of just that length.
+func blockOfLength(k *Kit, name, parent string, length uint64) *Block {
+	empty := uint64(headerFixedBytes+len(Hash{})+len(name)) + bodyLen(nil)
+	return k.Build(BlockSpec{Name: name, Parents: []string{parent}, Transactions: [][]byte{make([]byte, length-empty-txOverhead)}})
+}
+
+func anyBytesKit(maxBlockBytes uint64) *Kit {
+	return NewKit(Config{Params: Params{MaxBlockBytes: maxBlockBytes}, NewStateMachine: newAnything})
+}
+
+func TestSyncPassesTheLargestBlock(t *testing.T) {
+	for _, limit := range []uint64{16 << 10, 2 << 20} {
+		m, k := &mesh{t: t}, anyBytesKit(limit)
+		largest := blockOfLength(k, "A", "genesis", limit)
+		require.NoError(t, k.Err())
+		require.Equal(t, limit, largest.encodedLen())
+		blockOfLength(k, "B", "A", limit)
+		a, b := m.node("a", k, k.Blocks()...), m.node("b", k)
+		m.connect(a, b)
+		require.Equal(t, k.Hash("B"), b.best())
+		if limit > leastPageBytes {
+			require.Len(t, pageOf(nil, largest), b.MaxMessageBytes())
+		}
+
+		largest.Transactions[0] = append(largest.Transactions[0], 0)
+		page := pageOf(nil, largest)
+		require.Less(t, allocated(func() { b.hear(a, page) }), limit/4)
+		b.requireOffence("a", ErrTooLarge)
+	}
+}
+
+func (n *meshNode) spend(txs ...[]byte) {
+	require.NoError(n.mesh.t, errors.Join(n.engine.ImportTxs(txs)...))
+	n.take(n.AnnounceTxs(txs...))
+	n.mesh.flush()
+}
+
+func (n *meshNode) pooled() int {
+	txs, _ := n.engine.MempoolSize()
+	return txs
+}
+
+func TestSyncRelaysTransactions(t *testing.T) {
+	k := NewKit(Config{Params: fundedParams()})
+	pay := func(amount, nonce uint64) []byte {
+		return mustPay(t, k.Network(), cast[0], Payment{To: Address{1}, Amount: amount, Nonce: nonce})
+	}
+	t.Run("round a ring, once", func(t *testing.T) {
+		m := &mesh{t: t}
+		a, b, c := line(m, k, SyncConfig{})
+		d := m.node("d", k)
+		m.connect(c, d)
+		m.connect(d, a)
+		a.spend(pay(1, 0), pay(1, 1))
+		for _, n := range []*meshNode{b, c, d} {
+			require.Equal(t, 2, n.pooled())
+			require.Equal(t, 1, n.sent[txsMessage])
+		}
+		m.requireNoOffence()
+	})
+	t.Run("not those that the mempool does not want", func(t *testing.T) {
+		m := &mesh{t: t}
+		a, b, _ := line(m, k, SyncConfig{})
+		a.take(a.AnnounceTxs(pay(2*castBalance, 0), pay(1, 1000), nil, make([]byte, 256<<10), make([]byte, 256<<10+1)))
+		m.flush()
+		require.Equal(t, 1, a.sent[txsMessage])
+		require.Zero(t, b.pooled()+b.sent[txsMessage])
+		m.requireNoOffence()
+	})
+	t.Run("a wrongly signed one is an offence", func(t *testing.T) {
+		m := &mesh{t: t}
+		a, b, c := line(m, k, SyncConfig{})
+		bad := pay(1, 1)
+		bad[len(bad)-2] ^= 1
+		a.take(a.AnnounceTxs(pay(1, 0), bad))
+		m.flush()
+		b.requireOffence("a", ErrTransaction)
+		require.Equal(t, 1, c.pooled())
+	})
+}
+
+func TestSyncSplitsAndRepeatsTransactions(t *testing.T) {
+	m, k := &mesh{t: t}, anyBytesKit(256<<10)
+	var txs [][]byte
+	for i := range maxMessageTxs + 1 {
+		txs = append(txs, fmt.Append(nil, i))
+	}
+	for i := range 6 {
+		txs = append(txs, fmt.Appendf(make([]byte, 200<<10), "%d", i))
+	}
+	a, b := m.node("a", k), m.node("b", k)
+	m.connect(a, b)
+	a.spend(txs...)
+	require.Equal(t, len(txs), b.pooled())
+	require.Equal(t, 3, a.sent[txsMessage])
+
+	late := m.node("late", k)
+	m.connect(a, late)
+	m.tick(syncTimeout)
+	require.Equal(t, maxRepeatedTxs, late.pooled())
+	m.tick(25 * syncTimeout)
+	require.Equal(t, len(txs), late.pooled())
+}
+
+func TestSyncBlamesNobodyForItsOwnFaults(t *testing.T) {
+	m, k := &mesh{t: t}, chainKit(Params{}, 1)
+	store, config := &flakyStore{Store: NewMemStore()}, k.Config()
+	config.Store = store
+	a, b := m.node("a", k), m.add("b", mustNew(t, config), SyncConfig{})
+	m.connect(a, b)
+	fails := func(data []byte) {
+		out, err := b.Receive("a", data)
+		require.ErrorIs(t, err, ErrFault)
+		require.ErrorIs(t, err, errDisk)
+		require.Equal(t, SyncOutput{}, out)
+	}
+
+	for _, request := range []syncMessage{
+		{kind: getBlocksMessage, hashes: []Hash{k.Hash("genesis")}},
+		{kind: getInventoryMessage, limit: 1, hashes: []Hash{k.Hash("genesis")}},
+		{kind: txsMessage, items: [][]byte{{1}}},
+	} {
+		store.failRead = store.reads.Load() + 1
+		fails(request.encode())
+	}
+
+	store.failWrite = store.writes.Load() + 1
+	asked := b.hear(a, (&syncMessage{kind: announceMessage, hashes: []Hash{k.Hash("a1")}}).encode())
+	fails(pageOf(asked[0], k.Block("a1")))
+	_, err := b.Tick()
+	require.ErrorIs(t, err, ErrClosed)
+	_, err = b.Progress()
+	require.ErrorIs(t, err, ErrClosed)
+}
+
+func TestSyncBoundsWhatAPeerMakesItKeep(t *testing.T) {
+	m, k := &mesh{t: t}, NewKit(Config{})
+	a, b := m.node("a", k), m.node("b", k)
+	m.connect(a, b)
+	for round := range 100 {
+		flood := &syncMessage{kind: announceMessage}
+		for i := range maxAnnounced {
+			flood.hashes = append(flood.hashes, Hash{1, byte(round), byte(i)})
+		}
+		b.hear(a, flood.encode())
+	}
+	p := b.byID["a"]
+	require.Len(t, p.offers, maxOffers)
+	require.Len(t, p.fetches, maxFetches)
+	require.Len(t, b.claims, maxFetches*maxFetchBlocks)
+	b.requireQuiet()
+	require.Empty(t, p.offers)
+}
+
+func TestSyncKeepsNoSliceOfTheCallers(t *testing.T) {
+	m, k := &mesh{t: t}, chainKit(Params{}, 100)
+	a, b := m.node("a", k, k.Blocks()...), m.node("b", k)
+	m.link(a, b)
+	for round := 0; b.best() != a.best(); round++ {
+		require.Less(t, round, 10*syncTimeout)
+		for i := 0; len(m.queue) > 0; i++ {
+			data := m.queue[0].Data
+			if i == 4 { // lost, so that the request is sent again
+				m.queue = m.queue[1:]
+			} else {
+				m.deliverOne()
+			}
+			clear(data)
+		}
+		a.take(a.Tick())
+		b.take(b.Tick())
+	}
+	require.Equal(t, ask(t, a.engine, k.Blocks()), ask(t, b.engine, k.Blocks()))
+	m.requireNoOffence()
+}
+
+// Each message is handled in a goroutine of its own, while blocks also come by
+// another path and old ones leave memory.
+func TestSyncIsSafeForConcurrentUse(t *testing.T) {
+	m, k := &mesh{t: t}, chainKit(shallowParams(), 300)
+	nodes := map[PeerID]*meshNode{"a": m.node("a", k, k.Blocks()...), "b": m.node("b", k)}
+	nodes["b"].inventoryLimit, nodes["b"].pageLimit = 16, 4
+	var running sync.WaitGroup
+	var from func(PeerID) func(SyncOutput, error)
+	from = func(id PeerID) func(SyncOutput, error) {
+		return func(out SyncOutput, err error) {
+			if err != nil || len(out.Offences) > 0 {
+				t.Error(err, out.Offences)
+			}
+			for _, m := range out.Messages {
+				running.Go(func() { from(m.To)(nodes[m.To].Receive(id, m.Data)) })
+			}
+		}
+	}
+	from("a")(nodes["a"].AddPeer("b"))
+	from("b")(nodes["b"].AddPeer("a"))
+	for _, block := range k.Blocks()[:200] {
+		_, err := nodes["b"].engine.Import([]*Block{block})
+		require.NoError(t, err)
+		nodes["b"].mustProgress()
+		from("b")(nodes["b"].Tick())
+	}
+	running.Wait()
+	m.tick(20 * syncTimeout)
+	require.Equal(t, k.Hash("a300"), nodes["b"].best())
+}
