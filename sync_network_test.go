@@ -299,8 +299,8 @@ func (c *cluster) disturb() {
 			c.partedUntil = c.now + 5<<c.rng.IntN(7)
 			c.seen["partitions"]++
 		}
-	case 5, 6:
-		if late.engine == nil && n.engine.Final().Size > 1 {
+	case 5: // If this never comes, it joins from genesis at the end.
+		if late.engine == nil && n.engine.Final().Size > 1 && c.rng.IntN(2) == 0 {
 			c.startFromSnapshot(late, n)
 		}
 	case 7, 8, 9, 10, 11, 12:

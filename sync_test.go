@@ -164,6 +164,17 @@ func TestSyncBlamesInvalidBlocks(t *testing.T) {
 	}
 }
 
+func TestSyncBlamesAReplyOfTooManyBlocks(t *testing.T) {
+	m, k := &mesh{t: t}, chainKit(Params{}, 2)
+	a, b, _ := line(m, k, SyncConfig{})
+	asked := b.hear(a, (&syncMessage{kind: announceMessage, hashes: []Hash{k.Hash("a1")}}).encode())
+	b.hear(a, pageOf([]byte("another request"), k.Blocks()...))
+	m.requireNoOffence()
+	b.hear(a, pageOf(asked[0], k.Blocks()...))
+	b.requireOffence("a", ErrReply)
+	require.Empty(t, b.updates)
+}
+
 func TestSyncBlamesTheSenderOfABadOrphan(t *testing.T) {
 	m, k := &mesh{t: t}, chainKit(Params{}, 1)
 	a, b, c := line(m, k, SyncConfig{})
