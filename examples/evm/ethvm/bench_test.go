@@ -27,7 +27,7 @@ func (n *network) payments() (txs [][]byte) {
 // BenchmarkBlock applies and reverts 200 payments, with the root and the records
 // after each, in states of different sizes.
 func BenchmarkBlock(b *testing.B) {
-	for _, accounts := range []int{1_000, 10_000, 100_000, 1_000_000} {
+	for _, accounts := range []int{1_000, 10_000, 100_000} {
 		b.Run(fmt.Sprint("accounts=", accounts), func(b *testing.B) {
 			settings := testSettings()
 			for i := range accounts {
