@@ -1,0 +1,291 @@
+package main
+
+import (
+	"bytes"
+	"context"
+	"encoding/binary"
+	"fmt"
+	"io"
+	"net"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"regexp"
+	"runtime/pprof"
+	"strings"
+	"sync"
+	"testing"
+	"time"
+
+	"github.com/stretchr/testify/require"
+
+	"github.com/mazzaroth-go/mazzaroth"
+)
+
+// patience bounds every wait. It is long, for busy machines; no test that passes needs it.
+const patience = 3 * time.Minute
+
+// TestMain lets the test binary stand in for the program.
+func TestMain(m *testing.M) {
+	if os.Getenv("RUN_AS_NODE") == "" {
+		os.Exit(m.Run())
+	}
+	go func() { // Do not outlive a test binary that crashed.
+		_, _ = io.Copy(io.Discard, os.Stdin)
+		os.Exit(3)
+	}()
+	if dir := os.Getenv("NODE_PROFILE_DIR"); dir != "" {
+		if f, err := os.CreateTemp(dir, "node-*.prof"); err == nil && pprof.StartCPUProfile(f) == nil {
+			defer pprof.StopCPUProfile()
+		}
+	}
+	main()
+}
+
+func program(ctx context.Context, args ...string) *exec.Cmd {
+	self, _ := os.Executable()
+	cmd := exec.CommandContext(ctx, self, args...)
+	cmd.Env = append(os.Environ(), "RUN_AS_NODE=1")
+	_, _ = cmd.StdinPipe()
+	return cmd
+}
+
+// try runs a subcommand, and returns its output, or its log in the error.
+func try(ctx context.Context, args ...string) (string, error) {
+	ctx, cancel := context.WithTimeout(ctx, patience)
+	defer cancel()
+	var log bytes.Buffer
+	cmd := program(ctx, args...)
+	cmd.Stderr = &log
+	out, err := cmd.Output()
+	if err != nil {
+		err = fmt.Errorf("%w: %s", err, &log)
+	}
+	return strings.TrimSpace(string(out)), err
+}
+
+func must(t *testing.T, args ...string) string {
+	t.Helper()
+	out, err := try(t.Context(), args...)
+	require.NoError(t, err)
+	return out
+}
+
+func until(t *testing.T, what string, condition func() bool) {
+	t.Helper()
+	for start := time.Now(); !condition(); time.Sleep(50 * time.Millisecond) {
+		require.Less(t, time.Since(start), patience, "waiting until %s", what)
+	}
+}
+
+// A process is a node, which may be stopped and started again on its data.
+type process struct {
+	t         *testing.T
+	data, log string
+	args      []string
+	cmd       *exec.Cmd
+
+	mu        sync.Mutex
+	http, p2p string // as host:port
+	id        string
+}
+
+var (
+	httpLine = regexp.MustCompile(`serving HTTP http=(\S+)\n`)
+	peerLine = regexp.MustCompile(`address=/ip4/127.0.0.1/tcp/(\d+)/p2p/(\S+)`)
+)
+
+func newProcess(t *testing.T, args ...string) *process {
+	dir := t.TempDir()
+	p := &process{t: t, data: filepath.Join(dir, "data"), log: filepath.Join(dir, "log"), args: args}
+	t.Cleanup(func() {
+		if p.cmd != nil {
+			p.kill()
+		}
+		if t.Failed() {
+			t.Logf("log of %s:\n%s", p.id, p.output())
+		}
+	})
+	return p
+}
+
+func (p *process) start(args ...string) *process {
+	p.t.Helper()
+	log, err := os.OpenFile(p.log, os.O_CREATE|os.O_APPEND|os.O_WRONLY, 0o600)
+	require.NoError(p.t, err)
+	defer log.Close()
+	earlier := len(p.output())
+	base := []string{"-data", p.data, "-listen", "/ip4/127.0.0.1/tcp/0", "-http", "127.0.0.1:0"}
+	p.cmd = program(context.Background(), append(append(base, p.args...), args...)...)
+	p.cmd.Stderr = log
+	require.NoError(p.t, p.cmd.Start())
+	until(p.t, "the node serves", func() bool { return httpLine.MatchString(p.output()[earlier:]) })
+
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	output := p.output()[earlier:]
+	listening := peerLine.FindStringSubmatch(output)
+	p.http, p.p2p, p.id = httpLine.FindStringSubmatch(output)[1], "127.0.0.1:"+listening[1], listening[2]
+	return p
+}
+
+func (p *process) output() string {
+	data, _ := os.ReadFile(p.log)
+	return string(data)
+}
+
+// forgetPorts keeps proxies from ports that another process may get.
+func (p *process) forgetPorts() {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.http, p.p2p = "", ""
+}
+
+func (p *process) kill() {
+	p.forgetPorts()
+	_, _ = p.cmd.Process.Kill(), p.cmd.Wait()
+	p.cmd = nil
+}
+
+// stop requires a clean exit, and returns the CPU time that the process took.
+func (p *process) stop(signal os.Signal) time.Duration {
+	p.t.Helper()
+	p.forgetPorts()
+	cmd := p.cmd
+	defer time.AfterFunc(patience, func() { _ = cmd.Process.Kill() }).Stop()
+	require.NoError(p.t, cmd.Process.Signal(signal))
+	require.NoError(p.t, cmd.Wait())
+	p.cmd = nil
+	return cmd.ProcessState.UserTime() + cmd.ProcessState.SystemTime()
+}
+
+func (p *process) client() *client { return &client{address: p.http} }
+
+func ask[T any](p *process, path string) T {
+	p.t.Helper()
+	reply, err := get[T](p.t.Context(), p.client(), path)
+	require.NoError(p.t, err)
+	return reply
+}
+
+func (p *process) status() statusReply { return ask[statusReply](p, "/status") }
+func (p *process) address() string     { return p.status().Addresses[0] }
+
+func (p *process) account(address mazzaroth.Address) accountReply {
+	return ask[accountReply](p, "/accounts/"+address.String())
+}
+
+// agree waits until the nodes have one best block and one root.
+func agree(t *testing.T, nodes ...*process) {
+	t.Helper()
+	until(t, "the nodes agree", func() bool {
+		first := nodes[0].status()
+		for _, p := range nodes[1:] {
+			if s := p.status(); s.Best != first.Best || s.StateRoot != first.StateRoot {
+				return false
+			}
+		}
+		return true
+	})
+}
+
+// A proxy gives a port of a process an address that outlasts restarts, and can be cut.
+type proxy struct {
+	net.Listener
+	to *process
+
+	mu    sync.Mutex
+	isCut bool
+	conns []net.Conn
+}
+
+// newProxy forwards to port, which is a field of to.
+func newProxy(to *process, port *string) *proxy {
+	listener, err := net.Listen("tcp", "127.0.0.1:0")
+	require.NoError(to.t, err)
+	x := &proxy{Listener: listener, to: to}
+	to.t.Cleanup(func() { _ = x.Close(); x.cut(true) })
+	go func() {
+		for {
+			in, err := x.Accept()
+			if err != nil {
+				return
+			}
+			to.mu.Lock()
+			target := *port
+			to.mu.Unlock()
+			x.forward(in, target)
+		}
+	}()
+	return x
+}
+
+func (x *proxy) forward(in net.Conn, target string) {
+	x.mu.Lock()
+	defer x.mu.Unlock()
+	if !x.isCut && target != "" {
+		if out, err := net.Dial("tcp", target); err == nil {
+			x.conns = append(x.conns, in, out)
+			go func() { _, _ = io.Copy(out, in); _ = out.Close() }()
+			go func() { _, _ = io.Copy(in, out); _ = in.Close() }()
+			return
+		}
+	}
+	_ = in.Close()
+}
+
+func (x *proxy) cut(cut bool) {
+	x.mu.Lock()
+	defer x.mu.Unlock()
+	if x.isCut = cut; cut {
+		for _, conn := range x.conns {
+			_ = conn.Close()
+		}
+	}
+}
+
+func (x *proxy) peerFlag() string {
+	return fmt.Sprintf("-peer=/ip4/127.0.0.1/tcp/%d/p2p/%s", x.Addr().(*net.TCPAddr).Port, x.to.id)
+}
+
+func testKey(i int) mazzaroth.Key {
+	var seed [32]byte
+	binary.BigEndian.PutUint64(seed[:], uint64(i)+1)
+	return mazzaroth.KeyFromSeed(seed)
+}
+
+const testBalance = 1_000_000
+
+// testNetwork has an easy target, no rewards, and money for so many test keys.
+func testNetwork(accounts int, confirmationDepth uint64) mazzaroth.Params {
+	params := mazzaroth.Params{
+		Name: "test", Difficulty: mazzaroth.DifficultyFixed, EasiestTarget: mazzaroth.TargetFor(256),
+		ConfirmationDepth: confirmationDepth, Balances: map[mazzaroth.Address]uint64{},
+	}
+	for i := range accounts {
+		params.Balances[testKey(i).Address()] = testBalance
+	}
+	return params
+}
+
+func saved[T any](t *testing.T, file T) string {
+	path := filepath.Join(t.TempDir(), "file.json")
+	require.NoError(t, createFile(path, func(w io.Writer) error { return writeJSON(w, file) }))
+	return path
+}
+
+func networkArg(t *testing.T, params mazzaroth.Params) string {
+	return "-network=" + saved(t, networkFile{fileVersion, params})
+}
+
+func keyArg(t *testing.T, key mazzaroth.Key) string {
+	return "-key=" + saved(t, keyFile{fileVersion, key.Address(), key.Seed()})
+}
+
+func payment(t *testing.T, params mazzaroth.Params, from mazzaroth.Key, p mazzaroth.Payment) []byte {
+	network, err := params.ID()
+	require.NoError(t, err)
+	tx, err := from.Pay(network, p)
+	require.NoError(t, err)
+	return tx
+}
