@@ -74,6 +74,7 @@ type Controller struct {
 	pbpd             uint64
 	epoch, slack     uint64
 	distanceCap      uint64
+	milliPerUnit     uint64 // what 1 of a capped distance counts for
 	reach            uint64 // the greatest depth at which a block is taken at its word
 	easiest, initial Target
 }
@@ -92,11 +93,14 @@ func NewController(p Params) (*Controller, error) {
 		// Without a cap, a few blocks on very old parents would drag the means
 		// anywhere they liked.
 		distanceCap: p.Window,
-		reach:       p.Window,
+		// The curve is of distances without a cap. The cap takes about a sixteenth
+		// off their mean, which would leave BPD that much too high.
+		milliPerUnit: milli + milli/16,
+		reach:        4 * p.Window,
 	}
 	if c.rule == DifficultyPaper {
 		c.distanceCap = 1 << 31 // Only so that an epoch's sum fits.
-		c.reach = math.MaxUint64
+		c.milliPerUnit, c.reach = milli, math.MaxUint64
 	}
 	return c, nil
 }
@@ -126,9 +130,9 @@ func (c *Controller) Next(in DifficultyInput) (Difficulty, error) {
 	}
 	folded := in.Size - 1 - uint64(len(in.Added))
 	for _, sample := range in.Added {
-		target, distance := sample.Target.Int(), min(sample.Distance, c.distanceCap)*milli
+		target, distance := sample.Target.Int(), min(sample.Distance, c.distanceCap)*c.milliPerUnit
 		if sample.Depth > c.reach {
-			target, distance = c.standIn(&m, target, in.Parents[0].Target.Int())
+			target, distance = m.standIn(target, distance, in.Parents[0].Target.Int())
 		}
 		c.fold(&m, target, distance)
 		if folded++; folded%c.epoch == 0 {
@@ -149,9 +153,10 @@ func (c *Controller) Next(in DifficultyInput) (Difficulty, error) {
 
 // standIn returns the target and distance to fold in for a block that is merged
 // from too deep. Its own would let a miner save up cheap blocks without forks, and
-// make everyone's blocks cheap by publishing them. So it counts only as a sign of
-// too many blocks, and only as far as its work matches the head's.
-func (c *Controller) standIn(m *means, own, head *uint256.Int) (target *uint256.Int, milliDistance uint64) {
+// make everyone's blocks cheap by publishing them. So it has the head's target and
+// at least the mean distance, and moves the means only as far as its work matches
+// the head's.
+func (m *means) standIn(own *uint256.Int, milliDistance uint64, head *uint256.Int) (*uint256.Int, uint64) {
 	const whole = 1 << standInBits
 	part := uint64(whole)
 	var a, b uint256.Int
@@ -161,7 +166,8 @@ func (c *Controller) standIn(m *means, own, head *uint256.Int) (target *uint256.
 	}
 	a.Mul(a.Rsh(head, standInBits), uint256.NewInt(part))
 	b.Mul(b.Rsh(&m.target, standInBits), uint256.NewInt(whole-part))
-	return a.Add(&a, &b), (c.distanceCap*milli*part + m.distance/meanSpan*(whole-part)) / whole
+	mean := m.distance / meanSpan
+	return a.Add(&a, &b), mean + (max(milliDistance, mean)-mean)*part/whole
 }
 
 func (c *Controller) fold(m *means, target *uint256.Int, milliDistance uint64) {

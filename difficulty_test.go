@@ -69,12 +69,13 @@ func (c *plainController) fold(s Sample, head *big.Int) {
 	span, whole, epoch := bigOf(256), bigOf(65536), bigOf(c.p.Epoch)
 	target, distance := bigTarget(s.Target), bigOf(1000*s.Distance)
 	if c.p.Difficulty == DifficultyDefault {
-		distance = bigMin(distance, bigOf(1000*c.p.Window))
-		if s.Depth > c.p.Window {
+		distance = bigOf(1062 * min(s.Distance, c.p.Window))
+		if s.Depth > 4*c.p.Window {
 			part := bigMin(whole, bigDiv(bigMul(head, whole), target))
 			rest := bigSub(whole, part)
 			target = bigAdd(bigMul(bigDiv(head, whole), part), bigMul(bigDiv(c.target, whole), rest))
-			distance = bigDiv(bigAdd(bigMul(bigOf(1000*c.p.Window), part), bigMul(bigDiv(c.distance, span), rest)), whole)
+			mean := bigDiv(c.distance, span)
+			distance = bigDiv(bigAdd(bigMul(bigMax(distance, mean), part), bigMul(mean, rest)), whole)
 		}
 	}
 	c.target = bigAdd(bigSub(c.target, bigDiv(c.target, span)), bigDiv(target, span))
@@ -200,9 +201,12 @@ func TestDeepBlocksCountOnlyByTheirWorkAndNeverEase(t *testing.T) {
 		chain.extend(700, slices.Repeat([]Sample{s}, 600)...)
 		return chain.ease() / before
 	}
-	assert.InDelta(t, 1, easeAfter(Sample{Target: TargetFor(1 << 16), Distance: 1, Depth: 65}), 0.01)
-	assert.Less(t, easeAfter(Sample{Target: TargetFor(1 << 40), Distance: 1, Depth: 65}), 0.5)
-	assert.Greater(t, easeAfter(Sample{Target: TargetFor(1 << 40), Distance: 1, Depth: 64}), 2.0)
+	cheap, dear := TargetFor(1<<16), TargetFor(1<<40)
+	assert.InDelta(t, 1, easeAfter(Sample{Target: cheap, Distance: 1, Depth: 257}), 0.01)
+	assert.InDelta(t, 1, easeAfter(Sample{Target: cheap, Distance: 64, Depth: 257}), 0.01)
+	assert.InDelta(t, 1, easeAfter(Sample{Target: dear, Distance: 1, Depth: 257}), 0.01)
+	assert.Less(t, easeAfter(Sample{Target: dear, Distance: 64, Depth: 257}), 0.5)
+	assert.Greater(t, easeAfter(Sample{Target: dear, Distance: 1, Depth: 256}), 2.0)
 }
 
 func TestControllerRefusesBadInput(t *testing.T) {

@@ -69,7 +69,7 @@ func (e *difficultyExperiment) flags(set *flag.FlagSet) {
 	define(set, &e.start, "start", "1", factor, "start from a target so many `times` too easy")
 	define(set, &e.pbpd, "pbpd", "", whole[uint64](1, 1024), "the `BPD` to aim for (default 5)")
 	define(set, &e.epoch, "epoch", "", whole[uint64](1, 1<<30), "the `blocks` between changes of the long target (default 1209600)")
-	define(set, &e.blocks, "blocks", "20000", whole(10*span, maxBlocks), "the `number` of blocks in a trial")
+	define(set, &e.blocks, "blocks", "", whole(20*span, maxBlocks), "the `number` of blocks in a trial (default 10000, or 60000 with -start above 10)")
 	define(set, &e.trials, "trials", "", whole(1, 1000), "the `number` of trials that a reading is the mean of (default 20, or 2 with -start above 10)")
 	define(set, &e.controller, "controller", "", parseController, "the difficulty `rule`: default, paper or fixed")
 	roomFlag(set, &e.room, "")
@@ -88,9 +88,10 @@ func (e *difficultyExperiment) run(ctx context.Context, s *session) (report, err
 		return nil, err
 	}
 	if e.start > 10 {
-		e.trials = cmp.Or(e.trials, 2) // Its thousands of tips make a trial slow.
+		// It takes long to recover, and thousands of tips make that slow to simulate.
+		e.blocks, e.trials = cmp.Or(e.blocks, 60_000), cmp.Or(e.trials, 2)
 	}
-	e.trials = cmp.Or(e.trials, 20)
+	e.blocks, e.trials = cmp.Or(e.blocks, 10_000), cmp.Or(e.trials, 20)
 	s.expect(len(e.steps)*e.trials, e.blocks)
 	r, half := difficultyReport{PBPD: params.PBPD}, e.blocks/2
 	for _, step := range e.steps {

@@ -30,6 +30,7 @@ var kinds = []kind{
 	{"selfish", func(p mazzaroth.Params, _ []mazzaroth.SimMiner) mazzaroth.Strategy {
 		return &selfish{fork: fork{headStart: true, patience: 3, window: p.Window}}
 	}},
+	{"pad", newPad},
 	{"balance", newBalance},
 	{"flood", func(p mazzaroth.Params, _ []mazzaroth.SimMiner) mazzaroth.Strategy {
 		return &flood{fork: fork{headStart: true, patience: 3, window: p.Window}, size: int(p.MaxMergeSet)}
@@ -154,6 +155,54 @@ func (s *selfish) Mined(v *view, b block, own bool) {
 		v.Publish(s.tip.hash, nil)
 		s.reset()
 	}
+}
+
+// pad is selfish, and also keeps up a chain of cheap blocks. Its fork merges enough
+// of them to put the honest blocks that it displaces out of the reach of rewards,
+// which is measured in size.
+type pad struct {
+	selfish
+	amount, mergeDepth uint64
+
+	junk     hash
+	junkBase uint64 // the size of the block that the cheap chain forked from
+	stock    uint64 // cheap blocks not yet merged
+	saving   bool
+}
+
+// rewardReach is the depth, in windows, up to which a merged block is paid.
+const rewardReach = 4
+
+func newPad(p mazzaroth.Params, _ []mazzaroth.SimMiner) mazzaroth.Strategy {
+	return &pad{
+		selfish: selfish{fork{headStart: true, patience: 3, window: p.Window}},
+		amount:  min(rewardReach*p.Window, p.MergeDepth/2) - min(p.Window, p.MergeDepth/4), mergeDepth: p.MergeDepth,
+	}
+}
+
+func (p *pad) Parents(v *view) []hash {
+	if p.saving = p.depth == 0 && p.stock < p.amount; !p.saving {
+		if p.depth+1 >= p.window && p.stock > 0 {
+			return []hash{p.tip.hash, p.junk}
+		}
+		return p.selfish.Parents(v)
+	}
+	if p.junk == (hash{}) || v.Block(v.Best()).Size+p.amount+2*p.window > p.junkBase+p.mergeDepth {
+		p.junk, p.stock = v.Best(), 0
+		p.junkBase = v.Block(p.junk).Size
+	}
+	return []hash{p.junk}
+}
+
+func (p *pad) Mined(v *view, b block, own bool) {
+	if own && p.saving {
+		p.junk, p.stock = b.Hash, p.stock+1
+		return
+	}
+	if own && p.depth+1 >= p.window {
+		p.stock -= min(p.stock, b.Size-v.Block(b.Head).Size-1)
+	}
+	p.selfish.Mined(v, b, own)
 }
 
 // stale mines on old blocks and publishes at once. Whoever merges such a block gets
