@@ -82,6 +82,7 @@ type Syncer struct {
 	chases map[Hash]*chase
 	// busyUntil is in the future while a long catch-up is adding blocks.
 	busyUntil int64
+	pace      pace
 	repeated  poolCursor
 
 	// The results of the call in progress.
@@ -161,6 +162,7 @@ func (s *Syncer) Tick() (SyncOutput, error) {
 			s.repeatTxs()
 		}
 		s.chaseMissing()
+		s.keepPace()
 		for _, p := range slices.Clone(s.peers) {
 			s.expireFetches(p)
 			s.tickWalk(p)

@@ -130,6 +130,11 @@ func (s *Syncer) importFrom(p *syncPeer, hashes []Hash, blocks []*Block) (refuse
 			s.blame(p, r.Err)
 		}
 	}
+	for i, block := range blocks {
+		if block != nil && refused[hashes[i]] == nil {
+			s.pace.bytes += max(block.encodedLen(), leastPageBytes/maxPageBlocks)
+		}
+	}
 	return refused, len(update.Added)
 }
 

@@ -55,6 +55,7 @@ type walk struct {
 	queue      []listedBlock // not yet asked for
 	pages      []*page
 	pageBlocks int
+	askedAt    int64 // when it last got to ask for a page
 
 	added bool
 	// waste counts what was listed in vain since a listed block last joined the DAG.
@@ -108,7 +109,7 @@ func (s *Syncer) startWalk(p *syncPeer) {
 		return
 	}
 	leastSize, _ := s.engine.horizon()
-	p.walk = &walk{cursor: walkCursor{side: sizedBlock{size: leastSize}}, more: true, pageBlocks: firstPageBlocks}
+	p.walk = &walk{cursor: walkCursor{side: sizedBlock{size: leastSize}}, more: true, pageBlocks: firstPageBlocks, askedAt: s.now}
 	if p.late {
 		p.walk.pageBlocks = 1
 	}
@@ -130,7 +131,7 @@ func (s *Syncer) advanceWalk(p *syncPeer) {
 		if len(listed) == 0 {
 			break
 		}
-		w.pages = append(w.pages, s.askPage(p, listed, s.timeout()))
+		w.pages, w.askedAt = append(w.pages, s.askPage(p, listed, s.timeout())), s.now
 	}
 	// An honest peer lists at most the recent blocks in vain, and its own side blocks.
 	switch _, recent := s.engine.horizon(); {
@@ -330,4 +331,30 @@ func (s *Syncer) tickWalk(p *syncPeer) {
 		}
 		s.transmit(p, r)
 	}
+}
+
+// A pace is how much peers have added to the DAG since some tick.
+type pace struct {
+	since int64
+	bytes uint64
+}
+
+// keepPace lets the walk that has waited longest go first, if those that it waits
+// for bring less than a page in a timeout. A peer could otherwise hold up the others
+// for ever, by claiming few blocks at a time and delivering each at the last moment.
+func (s *Syncer) keepPace() {
+	var first *syncPeer
+	for _, p := range s.peers {
+		if w := p.walk; w != nil && len(w.pages) == 0 && len(w.queue) > 0 && (first == nil || w.askedAt < first.walk.askedAt) {
+			first = p
+		}
+	}
+	if first != nil && s.pace.bytes < leastPageBytes {
+		if s.now < s.pace.since+s.timeout() {
+			return
+		}
+		clear(s.claims)
+		s.advance(first)
+	}
+	s.pace = pace{since: s.now}
 }

@@ -200,6 +200,29 @@ func TestSyncDoesNotWaitLongForATrickle(t *testing.T) {
 	require.Equal(t, good.best(), b.best())
 }
 
+// The peer announces what is needed next, and gives one block just before each claim ends.
+func TestSyncOvertakesAPeerThatKeepsRenewingItsClaim(t *testing.T) {
+	m, k := &mesh{t: t}, chainKit(Params{}, maxFetchBlocks)
+	slow, b, good := m.node("slow", k), m.node("b", k), m.node("good", k, k.Blocks()...)
+	m.connect(slow, b)
+	m.nodes = m.nodes[1:]
+	var asked []byte
+	b.twist = func(data []byte) []byte {
+		if fetches := b.byID["slow"].fetches; len(fetches) > 0 {
+			asked = fetches[0].data
+		}
+		return data
+	}
+	b.hear(slow, (&syncMessage{kind: announceMessage, hashes: mustCollect(t, good.engine.Order(1))}).encode())
+	m.connect(good, b)
+	for _, block := range k.Blocks()[:syncTimeout/2+1] {
+		b.take(b.Receive("slow", pageOf(asked, block)))
+		m.tick(2)
+	}
+	require.Equal(t, good.best(), b.best())
+	m.requireNoOffence()
+}
+
 func TestSyncReportsAPeerThatDoesNotDeliver(t *testing.T) {
 	k := chainKit(Params{}, 5)
 	for _, name := range []string{"silence", "no replies", "no blocks", "false weight", "endless known blocks"} {
