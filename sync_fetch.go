@@ -132,7 +132,8 @@ func (s *Syncer) importFrom(p *syncPeer, hashes []Hash, blocks []*Block) (refuse
 	}
 	for i, block := range blocks {
 		if block != nil && refused[hashes[i]] == nil {
-			s.pace.bytes += max(block.encodedLen(), leastPageBytes/maxPageBlocks)
+			// A page is full by its bytes or by its count.
+			s.pace.bytes += max(block.encodedLen(), uint64(leastPageBytes/s.pageLimit+1))
 		}
 	}
 	return refused, len(update.Added)
