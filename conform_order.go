@@ -306,8 +306,8 @@ func (r *orderRun) order(tips []*trialBlock, given []Hash) error {
 			return during(err, fmt.Sprintf("Order(%d) of the tips %s", from, r.numbers(given...)))
 		}
 	}
-	for range r.orderer.Order(r.edge, given...) {
-		break // An iterator that goes on all the same panics.
+	for _, err := range r.orderer.Order(r.edge, given...) {
+		return err // An iterator that goes on all the same panics.
 	}
 	return nil
 }

@@ -3,6 +3,8 @@ package mazzaroth
 import (
 	"errors"
 	"fmt"
+	"os"
+	"regexp"
 	"slices"
 	"strings"
 	"testing"
@@ -273,5 +275,17 @@ func BenchmarkKit(b *testing.B) {
 				}
 			}
 		})
+	}
+}
+
+func TestTestingPageShowsTheExamples(t *testing.T) {
+	page, err := os.ReadFile("docs/testing.md")
+	require.NoError(t, err)
+	examples, err := os.ReadFile("kit_example_test.go")
+	require.NoError(t, err)
+	snippets := regexp.MustCompile("(?s)```go\n(.*?)```").FindAllStringSubmatch(string(page), -1)
+	require.NotEmpty(t, snippets)
+	for _, snippet := range snippets {
+		require.Contains(t, strings.ReplaceAll(string(examples), "\n\t", "\n"), snippet[1])
 	}
 }

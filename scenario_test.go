@@ -340,9 +340,10 @@ func abridged(names []string) string {
 		return "none"
 	}
 	var words []string
-	for run := 0; len(names) > 0; names = names[run:] {
+	for len(names) > 0 {
 		prefix, first := numbered(names[0])
-		for run = 1; run < len(names) && names[run] == fmt.Sprint(prefix, first+run); {
+		run := 1
+		for run < len(names) && names[run] == fmt.Sprint(prefix, first+run) {
 			run++
 		}
 		if run < 3 {
@@ -350,6 +351,7 @@ func abridged(names []string) string {
 		} else {
 			words = append(words, names[0]+".."+names[run-1])
 		}
+		names = names[run:]
 	}
 	return strings.Join(words, " ")
 }
