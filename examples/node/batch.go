@@ -8,16 +8,12 @@ import (
 )
 
 // Transactions are gossiped in batches, because signatures are much cheaper to check
-// together. A batch is a salt of 8 bytes, and then each transaction after its length
-// in 4. The salt makes gossipsub carry a batch that is sent again. The format's
-// version is in the topic's name.
+// together. A batch is each transaction after its length. The format's version is in
+// the topic's name.
 const (
-	saltBytes   = 8
 	lengthBytes = 4
 	maxBatchTxs = 1024
 )
-
-func newBatch(salt uint64) []byte { return binary.BigEndian.AppendUint64(nil, salt) }
 
 func appendTx(batch, tx []byte) []byte {
 	return append(binary.BigEndian.AppendUint32(batch, uint32(len(tx))), tx...)
@@ -25,7 +21,7 @@ func appendTx(batch, tx []byte) []byte {
 
 // splitBatch returns one or more transactions, which are slices of batch.
 func splitBatch(batch []byte) (txs [][]byte, err error) {
-	for rest := batch[min(saltBytes, len(batch)):]; len(rest) > 0 || len(txs) == 0; {
+	for rest := batch; len(rest) > 0 || len(txs) == 0; {
 		if len(txs) == maxBatchTxs {
 			return nil, fmt.Errorf("%w: a batch has more than %d transactions", mazzaroth.ErrTooLarge, maxBatchTxs)
 		}

@@ -9,6 +9,7 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"reflect"
 
 	"github.com/go-json-experiment/json"
 	"github.com/go-json-experiment/json/jsontext"
@@ -124,8 +125,15 @@ func decodeFile[T any](data []byte) (file T, err error) {
 	if head.Version != fileVersion {
 		return file, fmt.Errorf(`%w: this release reads files with "version": %d`, mazzaroth.ErrVersion, fileVersion)
 	}
-	return file, explainJSON(data, json.Unmarshal(data, &file, json.RejectUnknownMembers(true)))
+	return file, explainJSON(data, json.Unmarshal(data, &file, json.RejectUnknownMembers(true), noNulls))
 }
+
+var noNulls = json.WithUnmarshalers(json.UnmarshalFromFunc(func(d *jsontext.Decoder, _ any) error {
+	if d.PeekKind() == 'n' {
+		return errors.New("null is no value; for the default, leave the key out")
+	}
+	return errors.ErrUnsupported // Go on as usual.
+}))
 
 // toUTF8 goes by a byte-order mark, or else by the first character, which is ASCII.
 func toUTF8(data []byte) ([]byte, error) {
@@ -147,7 +155,10 @@ func explainJSON(data []byte, err error) error {
 	if e, ok := errors.AsType[*jsontext.SyntacticError](err); ok {
 		offset, at, err = e.ByteOffset, e.JSONPointer, e.Err
 	} else if e, ok := errors.AsType[*json.SemanticError](err); ok {
-		offset, at, err = e.ByteOffset, e.JSONPointer, cmp.Or(e.Err, fmt.Errorf("wrong kind of value for a %v", e.GoType.Kind()))
+		offset, at, err = e.ByteOffset, e.JSONPointer, cmp.Or(e.Err, errors.New("wrong kind of value"))
+		if e.GoType == reflect.TypeFor[uint64]() || e.GoType == reflect.TypeFor[int]() {
+			err = errors.New("want a whole number from 0 to 2^64-1, without quotes, point or exponent")
+		}
 	} else {
 		return err
 	}

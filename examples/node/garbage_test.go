@@ -68,7 +68,7 @@ func TestGarbagePeersAreDropped(t *testing.T) {
 	genesis := []string{"genesis"}
 	id := kit.Network()
 	blocks, txs, syncs := channel(id, "blocks"), channel(id, "transactions"), channel(id, "sync")
-	batchOf := func(tx []byte) []byte { return gossipFrame(t, txs, appendTx(newBatch(0), tx)) }
+	batchOf := func(tx []byte) []byte { return gossipFrame(t, txs, appendTx(nil, tx)) }
 	junk := bytes.Repeat([]byte{0xff}, 100)
 	forged := payment(t, params, testKey(0), mazzaroth.Payment{To: testKey(1).Address(), Amount: 1})
 	forged[len(forged)-1] ^= 1
@@ -117,7 +117,7 @@ func TestGarbagePeersAreDropped(t *testing.T) {
 		require.NoError(t, m.say(t, syncs, frame(junk)[:50]).Close(), "cut off in mid-message")
 		stream := m.say(t, gossipProtocol, bytes.Join([][]byte{
 			gossipFrame(t, blocks, orphan), batchOf(pay(1, testBalance+1)), batchOf(good),
-			gossipFrame(t, txs, appendTx(newBatch(1), good)), gossipFrame(t, blocks, parent), frame(junk)[:50],
+			gossipFrame(t, txs, appendTx(appendTx(nil, good), good)), gossipFrame(t, blocks, parent), frame(junk)[:50],
 		}, nil))
 		require.NoError(t, stream.Close())
 		until(t, "the other node has what was good", func() bool {
@@ -139,9 +139,9 @@ func TestPeerOfAnotherNetworkIsNamed(t *testing.T) {
 }
 
 func FuzzSplitBatch(f *testing.F) {
-	f.Add(appendTx(appendTx(newBatch(7), []byte("one")), []byte("two")))
-	f.Add(newBatch(7))
-	f.Add(make([]byte, saltBytes+lengthBytes*(maxBatchTxs+1)))
+	f.Add(appendTx(appendTx(nil, []byte("one")), []byte("two")))
+	f.Add([]byte{})
+	f.Add(make([]byte, lengthBytes*(maxBatchTxs+1)))
 	f.Add(bytes.Repeat([]byte{0xff}, 20))
 	f.Fuzz(func(t *testing.T, batch []byte) {
 		txs, err := splitBatch(batch)
@@ -150,7 +150,7 @@ func FuzzSplitBatch(f *testing.F) {
 		}
 		require.NotEmpty(t, txs)
 		require.LessOrEqual(t, len(txs), maxBatchTxs)
-		again := newBatch(binary.BigEndian.Uint64(batch))
+		var again []byte
 		for _, tx := range txs {
 			again = appendTx(again, tx)
 		}

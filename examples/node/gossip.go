@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"math/rand/v2"
 	"time"
 
 	pubsub "github.com/libp2p/go-libp2p-pubsub"
@@ -22,8 +21,6 @@ const (
 	gossipOverhead = 64 << 10 // what gossipsub may add to a message
 	outboxTxs      = 8192
 	batchDelay     = 25 * time.Millisecond
-	relayPause     = time.Second // before a pooled transaction is passed on again
-	maxRelayed     = 1 << 16
 )
 
 // channel names a topic or a protocol. Nodes of different networks share none.
@@ -100,6 +97,7 @@ func (n *node) receiveBlock(data []byte) (pass bool, err error) {
 	return err == nil, nil
 }
 
+// receiveTxs passes on a batch that has something new for the mempool.
 func (n *node) receiveTxs(batch []byte) (pass bool, err error) {
 	if uint64(len(batch)) > n.params.MaxBlockBytes {
 		return false, fmt.Errorf("%w: a batch of transactions is larger than a block", mazzaroth.ErrTooLarge)
@@ -108,42 +106,27 @@ func (n *node) receiveTxs(batch []byte) (pass bool, err error) {
 	if err != nil {
 		return false, err
 	}
-	for i, err := range n.engine.ImportTxs(txs) {
+	for _, err := range n.engine.ImportTxs(txs) {
 		switch {
 		case isFatal(err):
 			n.stop(err)
 			return false, nil
 		case errors.Is(err, mazzaroth.ErrTransaction), errors.Is(err, mazzaroth.ErrTooLarge):
 			return false, err
-		case n.worthPassingOn(txs[i], err):
+		case err == nil:
 			pass = true
 		}
 	}
 	return pass, nil
 }
 
-// worthPassingOn judges a transaction by the mempool's answer. One that comes again
-// and is still pending may not have reached the miners.
-func (n *node) worthPassingOn(tx []byte, answer error) bool {
-	id := mazzaroth.HashOf(tx)
-	if answer != nil {
-		if _, lately := n.relayed.Peek(id); lately {
-			return false
-		}
-		if fate, _ := n.engine.Fate(id); fate.Outcome != mazzaroth.TxPending {
-			return false
-		}
-	}
-	n.relayed.Add(id, struct{}{})
-	return true
-}
-
 // publishTxs gossips the outbox until ctx ends.
 func (n *node) publishTxs(ctx context.Context) {
-	batch, count := newBatch(rand.Uint64()), 0
+	var batch []byte
+	var count int
 	flush := func() {
 		_ = n.txTopic.Publish(ctx, batch) // It fails only once ctx has ended.
-		batch, count = newBatch(rand.Uint64()), 0
+		batch, count = nil, 0
 	}
 	var due <-chan time.Time
 	for {

@@ -168,10 +168,10 @@ func (n *node) submit(r *http.Request) (submitReply, error) {
 	if err != nil && !errors.Is(err, mazzaroth.ErrDuplicate) {
 		return submitReply{}, err
 	}
-	if n.worthPassingOn(request.Transaction, err) {
+	if err == nil {
 		select {
 		case n.outbox <- request.Transaction:
-		case <-r.Context().Done():
+		default: // Sync repeats the mempool to peers, so it gets out later.
 		}
 	}
 	return submitReply{mazzaroth.HashOf(request.Transaction), err == nil}, nil

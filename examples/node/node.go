@@ -12,7 +12,6 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/hashicorp/golang-lru/v2/expirable"
 	pubsub "github.com/libp2p/go-libp2p-pubsub"
 	"github.com/multiformats/go-multiaddr"
 
@@ -32,7 +31,6 @@ type node struct {
 
 	blockTopic, txTopic *pubsub.Topic
 	outbox              chan []byte // transactions to gossip
-	relayed             *expirable.LRU[mazzaroth.Hash, struct{}]
 
 	links    sync.Map // from peer.ID to the chan []byte of its sync messages
 	progress atomic.Pointer[mazzaroth.SyncProgress]
@@ -81,10 +79,10 @@ func runCommand(ctx context.Context, args []string) error {
 func newNode(engine *mazzaroth.Engine, o options) (n *node, err error) {
 	n = &node{
 		params: engine.Params(), engine: engine, miner: o.miner,
-		outbox:  make(chan []byte, outboxTxs),
-		relayed: expirable.NewLRU[mazzaroth.Hash, struct{}](maxRelayed, nil, relayPause),
+		outbox: make(chan []byte, outboxTxs),
 	}
 	n.progress.Store(&mazzaroth.SyncProgress{CatchingUp: len(o.peers) > 0})
+	// NoRelay stays off: what reaches this node by sync is what gossip failed to carry.
 	if n.syncer, err = mazzaroth.NewSyncer(engine, mazzaroth.SyncConfig{}); err != nil {
 		return nil, err
 	}

@@ -119,7 +119,7 @@ func pay(ctx context.Context, c *client, key mazzaroth.Key, payment mazzaroth.Pa
 }
 
 // await returns nil once tx is accepted and confirmed. Until it is accepted, it is
-// sent again now and then: mempools do not outlast a restart or cross a partition.
+// sent again now and then: a mempool does not outlast a restart, and may evict it.
 func await(ctx context.Context, c *client, tx []byte) error {
 	id := mazzaroth.HashOf(tx)
 	refusals, resent := 0, time.Now()
