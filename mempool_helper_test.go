@@ -64,8 +64,6 @@ func rewrap(config Config, wrap func(StateMachine) StateMachine) Config {
 	return config
 }
 
-func withoutRank(machine StateMachine) StateMachine { return struct{ StateMachine }{machine} }
-
 // unsignedPay is a payment of the payer with the given index.
 func unsignedPay(payer int, nonce, amount, fee uint64) []byte {
 	tx, err := Transaction{Fee: fee, Entries: []Entry{
