@@ -58,9 +58,9 @@ func (s *Syncer) ask(p *syncPeer, m *syncMessage, claimFor int64) *request {
 	return r
 }
 
-// transmit waits twice as long each time, in case the link is only slow.
+// transmit waits twice as long each of the first times, in case the link is only slow.
 func (s *Syncer) transmit(p *syncPeer, r *request) {
-	r.deadline, r.tries = s.now+s.timeout()<<r.tries, r.tries+1
+	r.deadline, r.tries = s.now+s.timeout()<<min(r.tries, patientTries-1), r.tries+1
 	s.send(p, slices.Clone(r.data))
 }
 

@@ -16,7 +16,8 @@ const (
 	// pagesAhead are asked for at once, so that the link is busy during an import.
 	pagesAhead      = 3
 	firstPageBlocks = 32
-	maxTries        = 3
+	// patientTries is how often a request is sent before the peer counts as stalled.
+	patientTries = 3
 	// maxBackoff is how many times the wait after a failed walk doubles.
 	maxBackoff = 3
 )
@@ -308,7 +309,8 @@ func (s *Syncer) dropWalk(p *syncPeer) {
 	p.walk = nil
 }
 
-// tickWalk asks again for what is overdue, and gives up in the end.
+// tickWalk asks again for what is overdue. It gives up only when the goal has come
+// some other way: on a bad link, a walk that started over might never get far.
 func (s *Syncer) tickWalk(p *syncPeer) {
 	w := p.walk
 	if w == nil {
@@ -325,9 +327,12 @@ func (s *Syncer) tickWalk(p *syncPeer) {
 			continue
 		}
 		p.late, w.pageBlocks = true, max(1, w.pageBlocks/2)
-		if r.tries == maxTries {
-			s.endWalk(p, fmt.Errorf("%w: it was asked %d times and did not answer", ErrStalled, maxTries), false)
-			return
+		if r.tries >= patientTries {
+			p.err = fmt.Errorf("%w: it was asked %d times and did not answer", ErrStalled, r.tries)
+			if s.holding(*p.goal).settled() {
+				s.endWalk(p, p.err, false)
+				return
+			}
 		}
 		s.transmit(p, r)
 	}

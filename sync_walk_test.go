@@ -136,6 +136,30 @@ func TestSyncWorksOverALinkSlowerThanTheTimeout(t *testing.T) {
 	}
 }
 
+// Much is listed before the first new block, so starting over would never reach it.
+func TestSyncKeepsItsPlaceThroughRunsOfLosses(t *testing.T) {
+	m, k := &mesh{t: t}, chainKit(Params{}, 1)
+	for i := range 10 {
+		k.Add(fmt.Sprint("tip", i), "genesis")
+	}
+	addChain(k, "b", "a1", 3)
+	a, b := m.node("a", k, k.Blocks()...), m.node("b", k, k.Blocks()...)
+	mustImport(t, a.engine, k.Add("new", "tip0"))
+	b.inventoryLimit = 2
+	var replies int
+	a.twist = func(data []byte) []byte {
+		if messageKind(data[1]) == inventoryMessage {
+			if replies++; replies%(patientTries+2) != 0 {
+				return nil
+			}
+		}
+		return data
+	}
+	m.connect(a, b)
+	m.tick(80 * syncTimeout)
+	require.Equal(t, a.engine.Tips(), b.engine.Tips())
+}
+
 func TestSyncGetsPastAPeerThatVanishes(t *testing.T) {
 	m, k := &mesh{t: t}, chainKit(Params{}, 300)
 	a, b, c := m.node("a", k, k.Blocks()...), m.node("b", k), m.node("c", k, k.Blocks()...)
