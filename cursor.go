@@ -161,7 +161,7 @@ func (c *cursor) applyMerged(h *Header, merged []Merged) ([]execution, error) {
 			return nil, err
 		}
 		header := &c.index.entries[m.Block].header
-		share := mergedShare(header.Target.Work(), work, m.Depth, c.index.config.Params.Window)
+		share := c.index.config.Params.mergedShare(header.Target.Work(), &header.Weight, work, &h.Weight)
 		if steps, err = c.apply(steps, orderRecord{block: m.Block, miner: header.Miner, share: share}, b); err != nil {
 			return nil, err
 		}

@@ -66,7 +66,8 @@ func replay(t require.TestingT, k *Kit, plain *plainDAG, top Hash) (*Ledger, uin
 			share := new(big.Int).Lsh(x.work, 32)
 			step.Miner, step.Transactions = b.Header.Miner, b.Transactions
 			step.Share = min(FullShare, Share(share.Div(share, chain.work).Uint64()))
-			if x != chain && chain.depthOf(x) > 4*plain.window {
+			behind := new(big.Int).Sub(chain.weight, x.weight)
+			if behind.Div(behind, chain.work).Uint64() > 4*plain.window {
 				step.Share = 0
 			}
 			if step.Position > 0 {

@@ -262,7 +262,7 @@ func (r *simRun) reward(best graph.ID) error {
 		}
 		for _, m := range merged {
 			b := &r.blocks[simID(m.Block)]
-			b.Share = mergedShare(b.Target.Work(), &work, m.Depth, r.Params.Window)
+			b.Share = r.Params.mergedShare(b.Target.Work(), &b.Weight, &work, &merger.Weight)
 		}
 	}
 	return nil

@@ -103,12 +103,16 @@ func (s Share) Of(amount uint64) uint64 {
 	return hi<<32 | lo>>32
 }
 
-// mergedShare returns the share of a block with the given work, merged at the
-// given depth by one with mergerWork. Its reach is wider than the window so that
-// a short reorg cannot strip honest rewards, and it follows work so that cheap
-// private blocks do not pay.
-func mergedShare(work, mergerWork *uint256.Int, depth, window uint64) Share {
-	if depth > 4*window {
+// mergedShare returns the share of a merged block, given its work and weight and
+// those of the block that merges it. Its reach is wider than the window so that a
+// short reorg cannot strip honest rewards, and is in weight since cheap blocks can
+// inflate depth. It follows work so that cheap private blocks do not pay.
+func (p *Params) mergedShare(work, weight, mergerWork, mergerWeight *uint256.Int) Share {
+	unit := mergerWork
+	if p.Order == OrderPaper {
+		unit = uint256.NewInt(1)
+	}
+	if confirmations(mergerWeight, weight, unit) > 4*p.Window {
 		return 0
 	}
 	if !work.Lt(mergerWork) {

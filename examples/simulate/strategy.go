@@ -158,8 +158,7 @@ func (s *selfish) Mined(v *view, b block, own bool) {
 }
 
 // pad is selfish, and also keeps up a chain of cheap blocks. Its fork merges enough
-// of them to put the honest blocks that it displaces out of the reach of rewards,
-// which is measured in size.
+// of them to put the honest blocks that it displaces too deep for templates to merge.
 type pad struct {
 	selfish
 	amount, mergeDepth uint64
@@ -170,13 +169,10 @@ type pad struct {
 	saving   bool
 }
 
-// rewardReach is the depth, in windows, up to which a merged block is paid.
-const rewardReach = 4
-
 func newPad(p mazzaroth.Params, _ []mazzaroth.SimMiner) mazzaroth.Strategy {
 	return &pad{
-		selfish: selfish{fork{headStart: true, patience: 3, window: p.Window}},
-		amount:  min(rewardReach*p.Window, p.MergeDepth/2) - min(p.Window, p.MergeDepth/4), mergeDepth: p.MergeDepth,
+		selfish: selfish{fork{headStart: true, patience: 12, window: p.Window}},
+		amount:  p.MergeDepth/2 - min(p.Window, p.MergeDepth/4), mergeDepth: p.MergeDepth,
 	}
 }
 
@@ -196,7 +192,12 @@ func (p *pad) Parents(v *view) []hash {
 
 func (p *pad) Mined(v *view, b block, own bool) {
 	if own && p.saving {
-		p.junk, p.stock = b.Hash, p.stock+1
+		best := v.Block(v.Best())
+		if p.junk = b.Hash; 8*b.Work.Float64() > best.Work.Float64() {
+			v.Publish(b.Hash, nil) // The first ones are dear, and worth their reward.
+		} else {
+			p.stock++
+		}
 		return
 	}
 	if own && p.depth+1 >= p.window {
