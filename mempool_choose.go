@@ -90,13 +90,13 @@ func (p *mempool) fill(machine StateMachine, h *Header, merged []execution, give
 	for i := range merged {
 		f.leaveOut(merged[i].ids)
 	}
-	measured := f.follow(given)
+	measured := f.follow(given) && p.ranker != nil
 	digest := hashOfParts(h.Miner[:], h.Parents[0][:])
 	seed := binary.BigEndian.Uint64(digest[:])
 	f.draw(seed, p.likelyCutoff(seed, room))
-	// Only the machine's check can tell what room an unranked transaction has left.
-	if !measured && len(f.txs) > len(given) && machine.Check(f.txs) != nil {
-		return given
+	// Only the machine's check can tell what room unranked transactions have left.
+	for !measured && len(f.txs) > len(given) && machine.Check(f.txs) != nil {
+		f.txs = f.txs[:(len(given)+len(f.txs))/2]
 	}
 	return f.txs
 }

@@ -342,3 +342,24 @@ func BenchmarkMempoolTemplate(b *testing.B) {
 		})
 	}
 }
+
+// threeAtMost is no TxRanker, and limits a block as a whole.
+type threeAtMost struct{ anything }
+
+func (*threeAtMost) Check(txs [][]byte) error {
+	if len(txs) > 3 {
+		return ErrTooLarge
+	}
+	return nil
+}
+
+func TestTemplateOfAMachineWithoutRanksPassesItsCheck(t *testing.T) {
+	k := NewKit(Config{NewStateMachine: func(Params) (StateMachine, error) { return &threeAtMost{}, nil }})
+	e := mustNew(t, k.Config())
+	for i := range 20 {
+		require.NoError(t, e.SubmitTx([]byte{byte(i)}))
+	}
+	block := mineTemplate(t, e, Address{})
+	require.Equal(t, [][]byte{{0}, {1}}, block.Transactions)
+	mustImport(t, e, block)
+}

@@ -122,8 +122,8 @@ func (p *Params) mergedShare(work, weight, mergerWork, mergerWeight *uint256.Int
 	return Share(share.Div(share.Lsh(work, 32), mergerWork).Uint64())
 }
 
-// A TxRanker is a [StateMachine] that helps the mempool choose. Without one, the
-// mempool treats all transactions alike.
+// A TxRanker is a [StateMachine] that helps the mempool choose. Without one, first
+// come is first served. Templates trust its ranks, and are not checked again.
 type TxRanker interface {
 	// Rank describes a transaction that passed Check, against the present state,
 	// and changes nothing. An error means that it is not worth keeping: its nonce
@@ -146,8 +146,8 @@ type TxRank struct {
 	// Fee, so larger amounts may be given in a coarser unit, both rounded down.
 	Cost, Funds uint64
 	// Space, where it is more than the transaction's length, is how many of a
-	// block's [Params.MaxBlockBytes] it counts for. A machine that limits something
-	// else, such as gas, scales that to bytes here.
+	// block's [Params.MaxBlockBytes] it counts for. A machine whose Check limits
+	// something else in a block, such as gas, must scale that to bytes here.
 	Space uint64
 }
 
