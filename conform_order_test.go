@@ -120,7 +120,7 @@ var dagFlaws = []flaw[dagFlaw]{
 	{"one reader at a time", "at the same time", func(d *hookedDAG, s setDAG) {
 		overlaps := overlapping()
 		d.tips = func() []mz.Hash {
-			if len(s) == 40 && slices.ContainsFunc(make([]int, 16), func(int) bool { return overlaps() }) {
+			if overlaps() {
 				return nil
 			}
 			return s.Tips()

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"errors"
 	"maps"
+	"runtime"
 	"slices"
 	"sync/atomic"
 	"testing"
@@ -39,16 +40,26 @@ func (m mapStore) put(key string, value []byte) {
 	_ = m.Write([]mz.Record{{Key: []byte(key), Value: value}})
 }
 
-// overlapping returns a function that reports whether it was called again before an
-// earlier call was over. It stands for a race, without being one.
+// overlapping returns a function that reports whether two calls of it have overlapped.
+// It stands for a race, without being one. While two or more new goroutines run,
+// a call waits for another, so that the outcome is not up to the scheduler.
 func overlapping() func() bool {
-	var calls, inside atomic.Int32
+	var inside, fewest atomic.Int64
+	var met atomic.Bool
+	fewest.Store(int64(runtime.NumGoroutine()))
 	return func() bool {
 		defer inside.Add(-1)
-		if inside.Add(1) == 1 && calls.Add(1)%16 == 0 {
-			time.Sleep(50 * time.Microsecond)
+		if inside.Add(1) > 1 {
+			met.Store(true)
 		}
-		return inside.Load() > 1
+		for waited := 0; !met.Load() && waited < 5000; waited++ {
+			if now := int64(runtime.NumGoroutine()); now <= fewest.Load()+1 {
+				fewest.Store(min(now, fewest.Load()))
+				break
+			}
+			time.Sleep(time.Millisecond)
+		}
+		return met.Load()
 	}
 }
 
