@@ -76,7 +76,7 @@ func (t *blockTable) checkDistinct(parents []graph.ID) error {
 	return nil
 }
 
-func (t *blockTable) add(block *Hash, parents []graph.ID) graph.ID {
+func (t *blockTable) add(block *Hash, parents []graph.ID) {
 	t.parents.Add(parents)
-	return t.index.Add((*[32]byte)(block))
+	t.index.Add((*[32]byte)(block))
 }

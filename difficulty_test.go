@@ -233,7 +233,7 @@ func TestEngineTellsTheControllerEachMergedDepth(t *testing.T) {
 		return Difficulty{Target: TargetFor(2)}, nil
 	})})
 	k.Add("side", "genesis")
-	k.Add("merger", addChain(k, "main", "genesis", 5), "side")
+	k.Add("merger", k.Chain("main", "genesis", 5), "side")
 	require.NoError(t, k.Err())
 	require.Equal(t, []Sample{{TargetFor(2), 1, 0}, {TargetFor(2), 1, 7}}, last.Added)
 }

@@ -139,7 +139,7 @@ func TestMoneyNearTheLargestInteger(t *testing.T) {
 	require.Equal(t, Account{Balance: math.MaxUint64}, mustAccount(t, e, miner))
 	require.Equal(t, Account{Nonce: 1}, mustAccount(t, e, rich.Address()))
 
-	addChain(k, "other", "genesis", 5)
+	k.Chain("other", "genesis", 5)
 	mustImport(t, e, k.Blocks()[3:]...)
 	require.Equal(t, Account{}, mustAccount(t, e, miner))
 	require.EqualValues(t, 10, mustAccount(t, e, Address{}).Balance)
@@ -216,8 +216,8 @@ func TestCallersCannotHarmTheEngineThroughSlices(t *testing.T) {
 
 func TestReadersGoOnDuringAReorg(t *testing.T) {
 	k := NewKit(Config{Params: fundedParams()})
-	addChain(k, "a", "genesis", 50)
-	addChain(k, "b", "genesis", 2000)
+	k.Chain("a", "genesis", 50)
+	k.Chain("b", "genesis", 2000)
 	config := k.Config()
 	reorg, resume := make(chan struct{}), make(chan struct{})
 	var midway func()

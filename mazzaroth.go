@@ -134,7 +134,7 @@ func (e *Engine) chooseBest(c *change) error {
 	e.state.Lock()
 	defer e.state.Unlock()
 	// Readers that have waited long enough get the lock here.
-	pause := func() { e.state.Unlock(); e.state.Lock() } //nolint:staticcheck // The gap is the point.
+	pause := func() { e.state.Unlock(); e.state.Lock() }
 
 	candidates := slices.DeleteFunc(slices.Clone(c.added), func(n *entry) bool { return byRank(n, c.best) < 0 })
 	slices.SortFunc(candidates, byRank)

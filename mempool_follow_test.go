@@ -32,14 +32,14 @@ func TestReorgReturnsWhatItDrops(t *testing.T) {
 	checked := &e.machine.(*trustingLedger).checked
 	checked.Store(0)
 	carrying(k, "B", "genesis", kept, unsignedPay(2, 0, 2, 1))
-	addChain(k, "B", "B", 2)
+	k.Chain("B", "B", 2)
 	mustImport(t, e, k.Blocks()[2:]...)
 	require.EqualValues(t, 2, checked.Load(), "only the new block's are checked")
 	requirePooled(t, e, chain...)
 	requireOutcome(t, e, chain[0], TxPending)
 	requireOutcome(t, e, loser, TxUnknown)
 
-	addChain(k, "C", "B2", 8) // Branch A is now too deep to merge.
+	k.Chain("C", "B2", 8) // Branch A is now too deep to merge.
 	mustImport(t, e, k.Blocks()[5:]...)
 	require.Equal(t, chain, mineTemplate(t, e, Address{}).Transactions)
 }
@@ -49,7 +49,7 @@ func TestTemplateLeavesOutWhatItMerges(t *testing.T) {
 	e := mustNew(t, k.Config())
 	merged, followers := unsignedPay(0, 0, 1, 1), [][]byte{unsignedPay(0, 1, 1, 1), unsignedPay(1, 1, 1, 1), unsignedPay(2, 1, 1, 1)}
 	mustPool(t, e, append(followers, merged, unsignedPay(1, 0, 1, 1))...)
-	addChain(k, "A", "genesis", 2)
+	k.Chain("A", "genesis", 2)
 	carrying(k, "side", "genesis", merged, unsignedPay(1, 0, 2, 1), unsignedPay(2, 0, 1, 1))
 	mustImport(t, e, k.Blocks()...)
 
@@ -126,7 +126,7 @@ func (l gatedLedger) Apply(step Step) (Receipt, error) {
 func TestSubmittingDoesNotWaitOutALongImport(t *testing.T) {
 	const length = 2000
 	k := NewKit(trustingConfig(2, 1000, 0))
-	carrying(k, "last", addChain(k, "A", "genesis", length-1), unsignedPay(1, 0, 2, 1))
+	carrying(k, "last", k.Chain("A", "genesis", length-1), unsignedPay(1, 0, 2, 1))
 	applying := make(chan uint64)
 	e := mustNew(t, rewrap(k.Config(), func(m StateMachine) StateMachine { return gatedLedger{m.(*trustingLedger), applying} }))
 	var calls sync.WaitGroup

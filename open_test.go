@@ -102,13 +102,12 @@ func survive(t *testing.T, config Config, blocks []*Block, store *flakyStore) *E
 	}
 	for i, b := range blocks {
 		before := e.Best()
-		if _, err := e.Submit(b); !errors.Is(err, errDisk) {
+		if _, err = e.Submit(b); !errors.Is(err, errDisk) {
 			require.NoError(t, err)
 			continue
-		} else {
-			require.ErrorIs(t, err, ErrFault)
-			require.NotErrorIs(t, err, ErrInvalid)
 		}
+		require.ErrorIs(t, err, ErrFault)
+		require.NotErrorIs(t, err, ErrInvalid)
 		require.Equal(t, before, e.Best())
 		_, err = e.Submit(b)
 		require.ErrorIs(t, err, ErrClosed)

@@ -64,8 +64,8 @@ func TestWhatWasPrunedGivesAClearError(t *testing.T) {
 
 func TestHeavierBranchBelowThePrunedPointIsReported(t *testing.T) {
 	k := NewKit(Config{Params: shallowParams(), Prune: true})
-	addChain(k, "a", "genesis", 300)
-	addChain(k, "b", "a3", 310)
+	k.Chain("a", "genesis", 300)
+	k.Chain("b", "a3", 310)
 	blocks := k.Blocks()
 	for _, backward := range []bool{false, true} {
 		e := mustNew(t, k.Config())

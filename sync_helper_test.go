@@ -173,7 +173,7 @@ func (n *meshNode) offer(from *meshNode, block *Block) {
 // chainKit returns a kit with a line of n blocks, named a1 and on.
 func chainKit(p Params, n int) *Kit {
 	k := NewKit(Config{Params: p})
-	addChain(k, "a", "genesis", n)
+	k.Chain("a", "genesis", n)
 	return k
 }
 

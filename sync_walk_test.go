@@ -28,8 +28,8 @@ func TestSyncCatchesUpWithAWholeDAG(t *testing.T) {
 
 func TestSyncFetchesBranchesLongerThanTheOrphanPool(t *testing.T) {
 	m, k := &mesh{t: t}, NewKit(Config{MaxOrphans: 2})
-	addChain(k, "a", "genesis", maxInventory+100)
-	addChain(k, "side", "a5", 300)
+	k.Chain("a", "genesis", maxInventory+100)
+	k.Chain("side", "a5", 300)
 	for i := range 3 * maxStatusTips {
 		k.Add(fmt.Sprint("tip", i), "a7")
 	}
@@ -73,7 +73,7 @@ func TestSyncKeepsPagesInFlightAndReportsProgress(t *testing.T) {
 
 func TestSyncFitsPagesToLargeBlocks(t *testing.T) {
 	m, k := &mesh{t: t}, anyBytesKit(256<<10)
-	last := addChain(k, "a", "genesis", 100)
+	last := k.Chain("a", "genesis", 100)
 	for i := range 30 {
 		blockOfLength(k, fmt.Sprint("big", i), last, 200<<10)
 		last = fmt.Sprint("big", i)
@@ -113,7 +113,7 @@ func TestSyncFollowsAPeerThatReorgsInMidList(t *testing.T) {
 	for b.engine.Best().Size < 30 {
 		m.deliverOne()
 	}
-	addChain(k, "x", "a35", 100)
+	k.Chain("x", "a35", 100)
 	mustImport(t, a.engine, k.Blocks()[100:]...)
 	m.flush()
 	require.Equal(t, ask(t, a.engine, k.Blocks()), ask(t, b.engine, k.Blocks()))
@@ -142,7 +142,7 @@ func TestSyncKeepsItsPlaceThroughRunsOfLosses(t *testing.T) {
 	for i := range 10 {
 		k.Add(fmt.Sprint("tip", i), "genesis")
 	}
-	addChain(k, "b", "a1", 3)
+	k.Chain("b", "a1", 3)
 	a, b := m.node("a", k, k.Blocks()...), m.node("b", k, k.Blocks()...)
 	mustImport(t, a.engine, k.Add("new", "tip0"))
 	b.inventoryLimit = 2
@@ -337,8 +337,8 @@ func TestSyncToANodeWithoutHistory(t *testing.T) {
 	k := chainKit(shallowParams(), 200)
 	k.Add("edge", "a197")
 	k.Add("merge", "a200", "edge")
-	last := addChain(k, "b", "merge", 200)
-	addChain(k, "stale", "a20", 200) // It starts too low for both, and ends high enough.
+	last := k.Chain("b", "merge", 200)
+	k.Chain("stale", "a20", 200) // It starts too low for both, and ends high enough.
 	k.Add("tip", "b195")
 	full := mustNew(t, k.Config())
 	mustImport(t, full, k.Blocks()...)
@@ -364,7 +364,7 @@ func TestSyncGivesUpOnABranchBelowTheFinalBlock(t *testing.T) {
 	for _, fork := range []int{260, 200, 20} {
 		t.Run(fmt.Sprint(fork), func(t *testing.T) {
 			m, k := &mesh{t: t}, chainKit(shallowParams(), 300)
-			last := addChain(k, "x", fmt.Sprint("a", fork), 600)
+			last := k.Chain("x", fmt.Sprint("a", fork), 600)
 			blocks := k.Blocks()
 			a, b := m.node("a", k, slices.Concat(blocks[:fork], blocks[300:])...), m.node("b", k, blocks[:300]...)
 			m.connect(a, b)
@@ -391,7 +391,7 @@ func TestSyncGivesUpOnABranchBelowTheFinalBlock(t *testing.T) {
 func TestSyncFetchesAHeavierBranchWithAWrongRootOnce(t *testing.T) {
 	m, k := &mesh{t: t}, chainKit(Params{}, 5)
 	k.Build(BlockSpec{Name: "X", Parents: []string{"a2"}, Break: ErrStateRoot})
-	addChain(k, "x", "X", 50)
+	k.Chain("x", "X", 50)
 	a, b := m.node("a", k, k.Blocks()...), m.node("b", k)
 	m.connect(a, b)
 	b.requireQuiet()

@@ -24,7 +24,7 @@ func twoEngines(t *testing.T, k *Kit) (e, peer *Engine) {
 
 func TestTemplateMergesOnlyWithinHalfTheDepth(t *testing.T) {
 	k := NewKit(Config{Params: Params{MergeDepth: 40}})
-	addChain(k, "a", "genesis", 50)
+	k.Chain("a", "genesis", 50)
 	k.Add("very old", "a1")
 	k.Add("just too old", "a31")
 	k.Add("old", "a32") // at depth 53 - 33
@@ -36,8 +36,8 @@ func TestTemplateMergesOnlyWithinHalfTheDepth(t *testing.T) {
 
 func TestOversizedSideBranchIsMergedOldestFirst(t *testing.T) {
 	k := NewKit(Config{Params: Params{MaxMergeSet: 20}})
-	addChain(k, "a", "genesis", 100)
-	addChain(k, "s", "genesis", 70)
+	k.Chain("a", "genesis", 100)
+	k.Chain("s", "genesis", 70)
 	e, peer := twoEngines(t, k)
 	next := 1
 	for _, want := range []int{20, 20, 20, 10, 0} {
@@ -72,7 +72,7 @@ func TestTenThousandTips(t *testing.T) {
 func TestLightTipIsMergedThoughFreshOnesKeepComing(t *testing.T) {
 	for _, maxParents := range []uint64{2, 3, 16} {
 		k := NewKit(Config{Params: Params{MaxParents: maxParents}})
-		addChain(k, "a", "genesis", 30)
+		k.Chain("a", "genesis", 30)
 		k.Add("light", "a1")
 		for i := range 40 {
 			k.Add(fmt.Sprint("fresh", i), "a29")

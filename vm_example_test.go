@@ -90,11 +90,8 @@ func ExampleStateMachine() {
 	kit.Build(mazzaroth.BlockSpec{Name: "B", Parents: []string{"genesis"}, Transactions: [][]byte{[]byte("orion=bo"), []byte("lyra=bo")}})
 	kit.Add("C", "A2", "B")
 
-	engine, err := mazzaroth.New(kit.Config())
+	engine, err := kit.Engine()
 	if err != nil {
-		log.Fatal(err)
-	}
-	if _, err := engine.Import(kit.Blocks()); err != nil {
 		log.Fatal(err)
 	}
 	err = engine.ReadState(func(_ *mazzaroth.Header, machine mazzaroth.StateMachine) error {

@@ -68,17 +68,6 @@ func mineTemplate(t require.TestingT, e *Engine, miner Address, txs ...[]byte) *
 	return block
 }
 
-// addChain builds n blocks in a line on parent, named prefix1 to prefixN, and
-// returns the last name.
-func addChain(k *Kit, prefix, parent string, n int) string {
-	for i := range n {
-		name := fmt.Sprint(prefix, i+1)
-		k.Add(name, parent)
-		parent = name
-	}
-	return parent
-}
-
 // randomWorld builds n valid blocks that carry repeated and conflicting payments.
 // Each has parents among the last few, and one in wrongRootOdds, if that is not
 // zero, has a wrong state root.

@@ -43,13 +43,12 @@ func (x *Index) Find(hash *[32]byte) ID {
 }
 
 // Add gives the next ID to a hash that is not yet in the index.
-func (x *Index) Add(hash *[32]byte) ID {
+func (x *Index) Add(hash *[32]byte) {
 	if int(x.hashes.n) >= len(x.slots)/4*3 {
 		x.grow()
 	}
 	*x.hashes.Grow() = *hash
 	x.place(uint64(x.tag(hash))<<32 | uint64(x.hashes.n))
-	return x.hashes.n - 1
 }
 
 func (x *Index) place(slot uint64) {
