@@ -25,8 +25,8 @@ const (
 	maxFileBytes = 64 << 20 // some 700,000 genesis balances
 )
 
-// development is the network that runs without a file. Its target is one that any
-// CPU meets more than ten times a second, so its miners pace themselves.
+// development is the network that runs without a file. Hash rates differ
+// a hundredfold between CPUs, so its target suits a slow one, and miners pace themselves.
 var development = mazzaroth.Params{
 	Name:              "development",
 	Difficulty:        mazzaroth.DifficultyFixed,
