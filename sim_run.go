@@ -244,7 +244,10 @@ func (r *simRun) result() (*SimResult, error) {
 			result.Heads[i] = r.blocks[slices.MaxFunc(r.receivedTips(i), r.compare)].Hash
 		}
 	}
-	return result, r.reward(best)
+	if err := r.reward(best); err != nil {
+		return nil, err
+	}
+	return result, nil
 }
 
 // reward gives out the shares in a block's order.

@@ -15,17 +15,27 @@ type balance struct {
 	branchOf map[hash]int // the blocks with root in their link
 	branches [2]branch
 	miningOn int
+	now      float64
 	recent   []rank // published blocks, newest last
 }
 
 type branch struct {
-	top   rank   // the best published block
-	stash []rank // withheld blocks, in ascending rank
+	top   rank     // the best published block
+	tops  []moment // what top has been, oldest first
+	stash []rank   // withheld blocks, in ascending rank
+}
+
+type moment struct {
+	rank
+	time float64
 }
 
 const (
 	// balanceGap is the lead, in blocks, at which a branch has won.
-	balanceGap = 8
+	balanceGap = 12
+	// balanceGrace is how long it lets a lead stand, in network delays. The other
+	// half has hardly heard of it by then, and may have caught up unaided.
+	balanceGrace = 0.3
 	// balanceMemory is how many recent blocks it offers to merge.
 	balanceMemory = 24
 )
@@ -50,6 +60,15 @@ func (b *branch) best() rank {
 		return b.stash[n-1]
 	}
 	return b.top
+}
+
+func (b *branch) topAt(time float64) rank {
+	for _, m := range slices.Backward(b.tops) {
+		if m.time <= time {
+			return m.rank
+		}
+	}
+	return rank{}
 }
 
 func (s *balance) restart(v *view) {
@@ -79,6 +98,7 @@ func (s *balance) Mined(v *view, b block, own bool) {
 	if s.branchOf == nil {
 		s.restart(v)
 	}
+	s.now = b.Time
 	side, known := s.branchOf[b.Head]
 	switch {
 	case own:
@@ -105,7 +125,8 @@ func (s *balance) Mined(v *view, b block, own bool) {
 func (s *balance) published(r rank) {
 	s.recent = append(s.recent[max(0, len(s.recent)-balanceMemory):], r)
 	if side, known := s.branchOf[r.hash]; known && r.beats(s.branches[side].top) {
-		s.branches[side].top = r
+		b := &s.branches[side]
+		b.top, b.tops = r, append(b.tops, moment{r, s.now})
 	}
 }
 
@@ -115,7 +136,10 @@ func (s *balance) level(v *view) {
 	if s.branches[0].top.beats(s.branches[1].top) {
 		side = 1
 	}
-	stash, goal := s.branches[side].stash, s.branches[1-side].top
+	stash, goal := s.branches[side].stash, s.branches[1-side].topAt(s.now-balanceGrace)
+	if !goal.beats(s.branches[side].top) {
+		return
+	}
 	enough := slices.IndexFunc(stash, func(r rank) bool { return r.beats(goal) }) + 1
 	if enough == 0 {
 		enough = len(stash)

@@ -32,6 +32,9 @@ var kinds = []kind{
 	}},
 	{"pad", newPad},
 	{"balance", newBalance},
+	{"relay", func(p mazzaroth.Params, honest []mazzaroth.SimMiner) mazzaroth.Strategy {
+		return &relay{blocks: 500, then: newBalance(p, honest)}
+	}},
 	{"flood", func(p mazzaroth.Params, _ []mazzaroth.SimMiner) mazzaroth.Strategy {
 		return &flood{fork: fork{headStart: true, patience: 3, window: p.Window}, size: int(p.MaxMergeSet)}
 	}},
@@ -263,5 +266,30 @@ func (f *flood) Mined(v *view, b block, own bool) {
 		if f.reset(); spent {
 			f.saved = 0
 		}
+	}
+}
+
+// relay first mines honestly. Its blocks carry their past to everyone at once, so
+// the network looks fast and blocks grow cheap. Then it turns to another strategy,
+// on a network that is suddenly far too slow for its BPD.
+type relay struct {
+	blocks int // left until it turns
+	then   mazzaroth.Strategy
+}
+
+func (r *relay) Parents(v *view) []hash {
+	if r.blocks > 0 {
+		return v.Tips()
+	}
+	return r.then.Parents(v)
+}
+
+func (r *relay) Mined(v *view, b block, own bool) {
+	if r.blocks == 0 {
+		r.then.Mined(v, b, own)
+		return
+	}
+	if r.blocks--; own {
+		v.Publish(b.Hash, nil)
 	}
 }
