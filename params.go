@@ -57,7 +57,7 @@ type Params struct {
 	// MergeDepth is the greatest depth of a merged block: 8 to 2^24. Default 4,096.
 	MergeDepth uint64 `json:"merge_depth,omitempty"`
 	// ConfirmationDepth is how many blocks' worth of weight confirms a block:
-	// up to 2^32. Default 4 times Window.
+	// up to 2^32. Default 12 times Window: see docs/security.md before you lower it.
 	ConfirmationDepth uint64 `json:"confirmation_depth,omitempty"`
 	// FinalityDepth is the depth, in size, below which a node never reorgs:
 	// up to 2^32. Default 65,536.
@@ -132,7 +132,7 @@ func (p Params) WithDefaults() (Params, error) {
 	leastWindow := (3*p.Curve.milliDistance(p.PBPD) + milli - 1) / milli
 	err = cmp.Or(
 		settle("Window", &p.Window, (leastWindow+15)/16*16, leastWindow, 1<<24),
-		settle("ConfirmationDepth", &p.ConfirmationDepth, 4*p.Window, 1, 1<<32),
+		settle("ConfirmationDepth", &p.ConfirmationDepth, 12*p.Window, 1, 1<<32),
 		p.checkRules(),
 		p.checkMoney(),
 	)

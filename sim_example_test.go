@@ -53,6 +53,6 @@ func ExampleStrategy() {
 	if err != nil {
 		log.Fatal(err)
 	}
-	fmt.Println("could have undone a confirmed block:", result.Threat.Confirmations >= 256)
+	fmt.Println("could have undone a confirmed block:", result.Threat.Confirmations >= 768)
 	// Output: could have undone a confirmed block: false
 }

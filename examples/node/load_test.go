@@ -22,7 +22,7 @@ var (
 	loadTime   = flag.Duration("load.time", 30*time.Second, "how long they are offered")
 	loadNodes  = flag.Int("load.nodes", 3, "nodes, each of which mines and takes payments")
 	loadBlocks = flag.Int("load.blocks", 30, "blocks a second that the miners aim for together")
-	loadDepth  = flag.Uint64("load.depth", 0, "confirmation depth; 0 is the library's default, 256")
+	loadDepth  = flag.Uint64("load.depth", 0, "confirmation depth; 0 is the library's default, 768")
 )
 
 const (
@@ -73,7 +73,7 @@ func TestLoad(t *testing.T) {
 	require.NotEmpty(t, times)
 	slices.Sort(times)
 
-	depth := cmp.Or(*loadDepth, 256)
+	depth := cmp.Or(*loadDepth, 768)
 	t.Logf("%d nodes, %.1f blocks/s, confirmation depth %d", len(nodes), float64(blocks)/accepted.Seconds(), depth)
 	t.Logf("offered  %d payments in %.1f s", len(txs), offered.Seconds())
 	t.Logf("accepted %d on every node in %.1f s: %.0f a second", len(txs), accepted.Seconds(), float64(len(txs))/accepted.Seconds())
