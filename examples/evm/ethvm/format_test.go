@@ -57,9 +57,9 @@ func TestFormatsAreFixed(t *testing.T) {
 	receipt := must(m.Apply(mazzaroth.Step{Position: 1, Previous: mazzaroth.Hash{1}, Transactions: n.samples()}))
 	assert.Equal(t, []string{
 		"53f70fc2bacb6fd78a8aa445027338859d441222b5a91ab7bb2a84f1a6d6c4cd",
-		"a5a1066cde7f6159233097c6fee737ff1cfefc3bbea1f9304f468e9a5b754537",
-		"b4ecd31d8e92cdfaa2e9f30aa371eeb2e1e70f60a99d899eab5f6b856ea60a9f",
-		"da782ef5df5d06548feddd41c1630feed42ed0764d89971f9eb7e94ea9ed5905",
+		"c800234ab24f331fe87dcb2530ffab1b18279d366fcf1bc14d290d59d38738bd",
+		"ba2caeedaa146de003f8dba0d564e9819221da41a22c02d1163f8e2f97d31ef2",
+		"449d39b57d0caff3b390fac4a7c722c81c7ca2d755c1c9a429caa28132b429cb",
 	}, []string{
 		n.Config().Params.Custom.String(),
 		must(m.Root()).String(),
