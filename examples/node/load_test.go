@@ -1,7 +1,6 @@
 package main
 
 import (
-	"cmp"
 	"flag"
 	"net/http"
 	"os"
@@ -73,8 +72,9 @@ func TestLoad(t *testing.T) {
 	require.NotEmpty(t, times)
 	slices.Sort(times)
 
-	depth := cmp.Or(*loadDepth, 768)
-	t.Logf("%d nodes, %.1f blocks/s, confirmation depth %d", len(nodes), float64(blocks)/accepted.Seconds(), depth)
+	params, err := params.WithDefaults()
+	require.NoError(t, err)
+	t.Logf("%d nodes, %.1f blocks/s, confirmation depth %d", len(nodes), float64(blocks)/accepted.Seconds(), params.ConfirmationDepth)
 	t.Logf("offered  %d payments in %.1f s", len(txs), offered.Seconds())
 	t.Logf("accepted %d on every node in %.1f s: %.0f a second", len(txs), accepted.Seconds(), float64(len(txs))/accepted.Seconds())
 	t.Logf("confirmed after: median %.1f s, 95%% %.1f s, most %.1f s (%d samples)",
