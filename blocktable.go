@@ -68,10 +68,13 @@ func (t *blockTable) checkDistinct(parents []graph.ID) error {
 	if len(parents) > lookBack {
 		parents = slices.Sorted(slices.Values(parents))
 	}
+	var seen uint64 // a bit for each ID modulo 64, which nearly always spares the search
 	for i, p := range parents {
-		if slices.Contains(parents[max(0, i-lookBack):i], p) {
+		bit := uint64(1) << (p & 63)
+		if seen&bit != 0 && slices.Contains(parents[max(0, i-lookBack):i], p) {
 			return fmt.Errorf("%w: %v is given twice", ErrParents, *t.hash(p))
 		}
+		seen |= bit
 	}
 	return nil
 }

@@ -25,7 +25,10 @@ type visit struct {
 	note int32
 }
 
-const inHeadPast = -2
+const (
+	inHeadPast = -2
+	edgeLinks  = 3
+)
 
 // outranks reports whether a has a higher rank than b.
 func (o *MemOrderer) outranks(a, b graph.ID) bool {
@@ -81,16 +84,19 @@ func (o *MemOrderer) collect() error {
 	}
 	head := o.nodes.At(l.head)
 	head.visit = visit{l.round, inHeadPast}
-	// Most of the edge is the head's own parents, which saves asking the DAG.
-	for _, p := range o.blocks.parents.At(l.head) {
-		o.nodes.At(p).visit = visit{l.round, inHeadPast}
+	// Most of the edge is among the parents of the last few blocks of the head's link.
+	// Marking those costs less than asking the DAG.
+	for id, left := l.head, edgeLinks; id != graph.None && left > 0; id, left = o.links.Parent(id), left-1 {
+		for _, p := range o.blocks.parents.At(id) {
+			o.nodes.At(p).visit = visit{l.round, inHeadPast}
+		}
 	}
 	for next, parents := 0, l.parents; ; next++ {
 		for _, p := range parents {
 			n := o.nodes.At(p)
 			if n.visit.round != l.round {
 				n.visit = visit{round: l.round}
-				if n.size < head.size {
+				if p < l.head && n.size < head.size {
 					if inPast, err := o.dag.InPast(*o.blocks.hash(p), *o.blocks.hash(l.head)); err != nil {
 						return err
 					} else if inPast {

@@ -27,19 +27,21 @@ func (x *Index) Hash(id ID) *[32]byte { return x.hashes.At(id) }
 
 // Find returns the ID of hash, or None.
 func (x *Index) Find(hash *[32]byte) ID {
-	if len(x.slots) == 0 {
+	slots := x.slots
+	if len(slots) == 0 {
 		return None
 	}
-	tag := x.tag(hash)
-	for i := tag >> x.shift; ; i = (i + 1) & uint32(len(x.slots)-1) {
-		slot := x.slots[i]
-		if slot == 0 {
-			return None
-		}
-		if id := ID(uint32(slot) - 1); uint32(slot>>32) == tag && equal(x.hashes.At(id), hash) {
-			return id
+	a, b, c, d := words(hash)
+	tag := x.tag(a, b, c, d)
+	for i := tag >> (x.shift & 31); slots[i] != 0; i = (i + 1) & uint32(len(slots)-1) {
+		if uint32(slots[i]>>32) == tag {
+			id := ID(uint32(slots[i]) - 1)
+			if e, f, g, h := words(x.hashes.At(id)); (a^e)|(b^f)|(c^g)|(d^h) == 0 {
+				return id
+			}
 		}
 	}
+	return None
 }
 
 // Add gives the next ID to a hash that is not yet in the index.
@@ -48,11 +50,18 @@ func (x *Index) Add(hash *[32]byte) {
 		x.grow()
 	}
 	*x.hashes.Grow() = *hash
-	x.place(uint64(x.tag(hash))<<32 | uint64(x.hashes.n))
+	// New blocks are looked up most, so each takes the slot where probing starts,
+	// and the one that was there moves to the end of the run.
+	tag := x.tag(words(hash))
+	i := tag >> x.shift
+	moved := x.slots[i]
+	if x.slots[i] = uint64(tag)<<32 | uint64(x.hashes.n); moved != 0 {
+		x.place(moved, i)
+	}
 }
 
-func (x *Index) place(slot uint64) {
-	i := uint32(slot>>32) >> x.shift
+// place puts a slot's content in the first free one from i on.
+func (x *Index) place(slot uint64, i uint32) {
 	for x.slots[i] != 0 {
 		i = (i + 1) & uint32(len(x.slots)-1)
 	}
@@ -68,20 +77,18 @@ func (x *Index) grow() {
 	x.shift = uint8(32 - bits.TrailingZeros(uint(len(x.slots))))
 	for _, slot := range old {
 		if slot != 0 {
-			x.place(slot)
+			x.place(slot, uint32(slot>>32)>>x.shift)
 		}
 	}
 }
 
 // tag mixes all of the hash, since callers may name blocks by counters or text.
-func (x *Index) tag(hash *[32]byte) uint32 {
-	hi1, lo1 := bits.Mul64(word(hash, 0)^x.seed[0], word(hash, 1)^x.seed[1])
-	hi2, lo2 := bits.Mul64(word(hash, 2)^x.seed[2], word(hash, 3)^x.seed[3])
-	return uint32((hi1 ^ lo1 ^ hi2 ^ lo2) * 0x9e3779b97f4a7c15 >> 32)
+func (x *Index) tag(a, b, c, d uint64) uint32 {
+	hi, lo := bits.Mul64((a^x.seed[0])+(c^x.seed[2]), (b^x.seed[1])+(d^x.seed[3]))
+	return uint32((hi ^ lo) * 0x9e3779b97f4a7c15 >> 32)
 }
 
-func word(hash *[32]byte, i int) uint64 { return binary.LittleEndian.Uint64(hash[8*i:]) }
-
-func equal(a, b *[32]byte) bool {
-	return (word(a, 0)^word(b, 0))|(word(a, 1)^word(b, 1))|(word(a, 2)^word(b, 2))|(word(a, 3)^word(b, 3)) == 0
+func words(hash *[32]byte) (a, b, c, d uint64) {
+	le := binary.LittleEndian
+	return le.Uint64(hash[:]), le.Uint64(hash[8:]), le.Uint64(hash[16:]), le.Uint64(hash[24:])
 }
