@@ -3,6 +3,7 @@ package mazzaroth
 import (
 	"errors"
 	"fmt"
+	"hash/crc32"
 	"slices"
 )
 
@@ -108,10 +109,11 @@ type batch struct {
 	records []Record
 	at      map[string]int    // index in records of each key that set was given
 	txs     map[Hash]txRecord // the transaction records as they will be
+	spare   []byte            // empty, with the room that reserve made
 }
 
 func newBatch(a archive) *batch {
-	return &batch{archive: a, at: make(map[string]int), txs: make(map[Hash]txRecord)}
+	return &batch{archive: a, at: make(map[string]int)}
 }
 
 // set replaces any earlier change to key. A nil value deletes it; any other
@@ -129,27 +131,54 @@ func (b *batch) set(key, value []byte) {
 	b.records = append(b.records, r)
 }
 
+// reserve makes room for n calls of add, with keys and values of so many bytes in all.
+func (b *batch) reserve(n, bytes int) {
+	b.records = slices.Grow(b.records, n+1)
+	b.spare = make([]byte, 0, bytes+n*(1+crc32.Size))
+}
+
+// add copies in a change to a key that the batch has no other change to. State and
+// transaction records come by the thousand, so they share one allocation.
+func (b *batch) add(kind byte, key, value []byte) {
+	buf := append(append(b.spare, kind), key...)
+	r := Record{Key: slices.Clip(buf)}
+	if buf = buf[len(buf):]; len(value) > 0 {
+		buf = sealRecord(r.Key, append(buf, value...)).Value
+		r.Value = slices.Clip(buf)
+	}
+	b.records, b.spare = append(b.records, r), buf[len(buf):]
+}
+
 // addState takes a state machine's changes.
 func (b *batch) addState(changes []Record) error {
+	bytes := 0
 	for _, r := range changes {
 		if len(r.Key) == 0 || len(r.Key) > maxStateKeyBytes || len(r.Value) > maxStateValueBytes {
 			return fmt.Errorf("%w: the state machine has a key of %d bytes with a value of %d", ErrTooLarge, len(r.Key), len(r.Value))
 		}
-		change := Record{Key: stateKey(r.Key)}
-		if len(r.Value) > 0 {
-			change = sealRecord(change.Key, append(make([]byte, 0, len(r.Value)+4), r.Value...))
-		}
-		b.records = append(b.records, change)
+		bytes += len(r.Key) + len(r.Value)
+	}
+	b.reserve(len(changes), bytes)
+	for _, r := range changes {
+		b.add(stateKind, r.Key, r.Value)
 	}
 	return nil
 }
 
 // editTxs lets edit change the record of each of a block's transactions.
 func (b *batch) editTxs(ids []Hash, edit func(i int, rec txRecord) txRecord) error {
+	if len(ids) == 0 {
+		return nil
+	}
+	if b.txs == nil {
+		b.txs = make(map[Hash]txRecord, 2*len(ids))
+	}
+	key := hashKey(txKind, Hash{})
 	for i, id := range ids {
 		rec, ok := b.txs[id]
 		if !ok {
-			if _, err := b.archive.find(hashKey(txKind, id), rec.decode); err != nil {
+			copy(key[1:], id[:])
+			if _, err := b.archive.find(key, rec.decode); err != nil {
 				return err
 			}
 		}
@@ -203,12 +232,13 @@ func (b *batch) undo(x *execution) error {
 
 // finish returns the records to write.
 func (b *batch) finish(meta *metaRecord) []Record {
+	b.reserve(len(b.txs), len(b.txs)*(len(Hash{})+txRecordBytes))
 	for id, rec := range b.txs {
-		r := Record{Key: hashKey(txKind, id)}
+		var value []byte
 		if rec.first.position != 0 {
-			r = sealRecord(r.Key, rec.encode())
+			value = rec.encode()
 		}
-		b.records = append(b.records, r)
+		b.add(txKind, id[:], value)
 	}
 	return append(b.records, sealRecord(slices.Clone(metaKey), meta.encode()))
 }

@@ -37,10 +37,6 @@ func orderKey(position uint64) []byte {
 	return binary.BigEndian.AppendUint64([]byte{orderKind}, position)
 }
 
-func stateKey(key []byte) []byte {
-	return append(append(make([]byte, 0, 1+len(key)), stateKind), key...)
-}
-
 var castagnoli = crc32.MakeTable(crc32.Castagnoli)
 
 // checksum covers the key too, so that a value under the wrong key is caught.
@@ -207,6 +203,8 @@ type txRecord struct {
 	first, accepted txPlace
 }
 
+const txRecordBytes = 2 * (8 + 4)
+
 // A txPlace is a position and an index in that block. Position 0 is none, since
 // genesis has no transactions.
 type txPlace struct {
@@ -223,7 +221,7 @@ func (t *txRecord) decisive() txPlace {
 }
 
 func (t *txRecord) encode() []byte {
-	b := make([]byte, 0, 32)
+	b := make([]byte, 0, txRecordBytes)
 	for _, at := range []txPlace{t.first, t.accepted} {
 		b = binary.BigEndian.AppendUint32(binary.BigEndian.AppendUint64(b, at.position), at.index)
 	}

@@ -137,7 +137,7 @@ func (e *Engine) Account(address Address) (account Account, err error) {
 		return Account{}, errNoLedger
 	}
 	err = e.read(func() error {
-		_, err := e.archive.find(stateKey(address[:]), func(value []byte) (err error) {
+		_, err := e.archive.find(hashKey(stateKind, Hash(address)), func(value []byte) (err error) {
 			account, err = decodeAccount(value)
 			return err
 		})

@@ -1,9 +1,11 @@
 package mazzaroth
 
 import (
-	"maps"
-	"strings"
+	"bytes"
+	"fmt"
 	"sync"
+
+	"github.com/mazzaroth-go/mazzaroth/internal/table"
 )
 
 // A Store keeps an engine's records. [MemStore] is the built-in one; [TestStore]
@@ -32,7 +34,7 @@ type Store interface {
 type MemStore struct {
 	mu sync.RWMutex
 	// A table for each first byte, so that a scan does not read them all.
-	tables [256]map[string]string
+	tables [256]*table.Table
 }
 
 // NewMemStore returns an empty store.
@@ -49,27 +51,23 @@ func tableOf(key []byte) byte {
 func (s *MemStore) Get(key []byte) ([]byte, error) {
 	s.mu.RLock()
 	defer s.mu.RUnlock()
-	if value, ok := s.tables[tableOf(key)][string(key)]; ok {
-		return []byte(value), nil
+	if t := s.tables[tableOf(key)]; t != nil {
+		return bytes.Clone(t.Get(key)), nil
 	}
 	return nil, nil
 }
 
-// Scan implements [Store]. It sees the records as they were when it began.
+// Scan implements [Store]. Writes wait for it.
 func (s *MemStore) Scan(prefix []byte, visit func(key, value []byte) error) error {
-	var tables []map[string]string
 	s.mu.RLock()
-	for first, table := range &s.tables {
-		if len(prefix) == 0 || byte(first) == prefix[0] {
-			tables = append(tables, maps.Clone(table))
-		}
-	}
-	s.mu.RUnlock()
-
+	defer s.mu.RUnlock()
 	var buf []byte
-	for _, table := range tables {
-		for key, value := range table {
-			if !strings.HasPrefix(key, string(prefix)) {
+	for first, t := range &s.tables {
+		if t == nil || len(prefix) > 0 && byte(first) != prefix[0] {
+			continue
+		}
+		for key, value := range t.All() {
+			if !bytes.HasPrefix(key, prefix) {
 				continue
 			}
 			buf = append(append(buf[:0], key...), value...)
@@ -81,21 +79,31 @@ func (s *MemStore) Scan(prefix []byte, visit func(key, value []byte) error) erro
 	return nil
 }
 
-// Write implements [Store].
+// Write implements [Store]. A key of over 512 bytes, or some 64 GiB of records of
+// one kind, gives [ErrTooLarge].
 func (s *MemStore) Write(batch []Record) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	for _, r := range batch {
-		table := &s.tables[tableOf(r.Key)]
-		if len(r.Value) == 0 {
-			delete(*table, string(r.Key))
-			continue
+		t := &s.tables[tableOf(r.Key)]
+		if *t == nil {
+			*t = new(table.Table)
 		}
-		if *table == nil {
-			*table = make(map[string]string)
+		if len(r.Key) > table.MaxKey || !(*t).Room(len(batch)) {
+			return fmt.Errorf("%w: no room for %d records, one with a key of %d bytes", ErrTooLarge, len(batch), len(r.Key))
 		}
-		joined := string(r.Key) + string(r.Value)
-		(*table)[joined[:len(r.Key)]] = joined[len(r.Key):]
+	}
+	for len(batch) > 0 {
+		var buf [table.WarmGroup][]byte
+		kind, keys := tableOf(batch[0].Key), buf[:0]
+		for len(keys) < min(len(buf), len(batch)) && tableOf(batch[len(keys)].Key) == kind {
+			keys = append(keys, batch[len(keys)].Key)
+		}
+		s.tables[kind].Warm(keys)
+		for _, r := range batch[:len(keys)] {
+			s.tables[kind].Set(r.Key, r.Value)
+		}
+		batch = batch[len(keys):]
 	}
 	return nil
 }
