@@ -151,15 +151,7 @@ func (e *Engine) admit(c *change, n *entry, fromCaller bool) (settled bool, err 
 		return false, nil // It was released by two parents.
 	}
 	parents, missing := e.index.resolve(n.header.Parents)
-	var reason error
-	for _, parent := range missing {
-		if verdict := e.verdicts.reasons[parent]; errors.Is(verdict, errTooOld) {
-			reason = errTooOld
-		} else if verdict != nil {
-			reason = fmt.Errorf("%w: %v is invalid", ErrParents, parent)
-			break
-		}
-	}
+	reason := e.checkMissing(missing)
 	switch {
 	case reason != nil:
 	case len(missing) > 0:
@@ -187,6 +179,27 @@ func (e *Engine) admit(c *change, n *entry, fromCaller bool) (settled bool, err 
 	}
 	c.added, c.update.Added = append(c.added, n), append(c.update.Added, n.hash)
 	return true, err
+}
+
+// checkMissing returns why there is no use in waiting for parents that are not in
+// memory, or a fault.
+func (e *Engine) checkMissing(parents []Hash) (reason error) {
+	for _, parent := range parents {
+		switch verdict := e.verdicts.reasons[parent]; {
+		case errors.Is(verdict, errTooOld):
+			reason = errTooOld
+		case verdict != nil:
+			return fmt.Errorf("%w: %v is invalid", ErrParents, parent)
+		case e.meta.floor > 0:
+			// One that only the store has would be asked for, and be a duplicate, for ever.
+			if stored, err := e.archive.header(parent); err != nil {
+				return err
+			} else if stored != nil {
+				reason = errTooOld
+			}
+		}
+	}
+	return reason
 }
 
 func (e *Engine) release(parent Hash) (children []*entry) {

@@ -17,7 +17,7 @@ func fault(err error) error {
 	if err == nil || errors.Is(err, ErrFault) {
 		return err
 	}
-	return fmt.Errorf("%w: %w", ErrFault, err)
+	return fmt.Errorf("%w: %w", ErrFault, causeError{err})
 }
 
 // decodeRecord checks a stored value and hands it to decode.

@@ -3,6 +3,7 @@ package mazzaroth
 import (
 	"errors"
 	"fmt"
+	"slices"
 )
 
 // The kinds of answer that a block can get. Match them with [errors.Is].
@@ -106,6 +107,18 @@ func (e *OrphanError) Error() string {
 
 // Unwrap returns [ErrOrphan].
 func (e *OrphanError) Unwrap() error { return ErrOrphan }
+
+// A causeError is a component's error inside one of ours. It matches all that the
+// original does but the kinds of answer, of which ours must match only one.
+type causeError struct{ err error }
+
+func (c causeError) Error() string { return c.err.Error() }
+
+func (c causeError) Is(target error) bool {
+	return !slices.Contains([]error{ErrDuplicate, ErrOrphan, ErrInvalid, ErrFault}, target) && errors.Is(c.err, target)
+}
+
+func (c causeError) As(target any) bool { return errors.As(c.err, target) }
 
 func unknownBlock(block Hash) error { return fmt.Errorf("%w %v", ErrUnknownBlock, block) }
 

@@ -76,7 +76,8 @@ type Fate struct {
 }
 
 // Fate tells what has become of the transaction with the given ID, which is the
-// [HashOf] its bytes.
+// [HashOf] its bytes. A node that lacks some history goes by the copies that it has
+// seen since, so it may call a transaction ignored that was accepted before then.
 func (e *Engine) Fate(id Hash) (fate Fate, err error) {
 	err = e.read(func() error {
 		if fate, err = e.fate(id); fate.Outcome == TxUnknown && err == nil && e.pool.has(id) {

@@ -10,6 +10,7 @@ import (
 	"math/rand/v2"
 	"reflect"
 	"slices"
+	"strconv"
 	"sync"
 	"testing"
 	"time"
@@ -349,4 +350,102 @@ func mutate(b *Block, how byte, at int, named []Hash) *Block {
 		h.Extra = []byte{byte(at)}
 	}
 	return remine(b)
+}
+
+// picky refuses every transaction with its own error.
+type picky struct {
+	anything
+	err error
+}
+
+func (m *picky) Check([][]byte) error { return m.err }
+
+// brokenStore fails every write, once it has an error.
+type brokenStore struct {
+	Store
+	err error
+}
+
+func (s *brokenStore) Write(batch []Record) error { return cmp.Or(s.err, s.Store.Write(batch)) }
+
+func TestAComponentsErrorCannotChangeTheKindOfAnswer(t *testing.T) {
+	kinds := []error{ErrDuplicate, ErrOrphan, ErrInvalid, ErrFault}
+	requireOnly := func(want, err, cause error) {
+		require.ErrorIs(t, err, errDisk)
+		require.ErrorAs(t, err, new(*strconv.NumError))
+		require.ErrorContains(t, err, cause.Error())
+		for _, kind := range kinds {
+			require.Equal(t, errors.Is(kind, want), errors.Is(err, kind), "%q as %q", err, kind)
+		}
+	}
+	k := NewKit(Config{NewStateMachine: newAnything})
+	block := k.Build(BlockSpec{Name: "A", Parents: []string{"genesis"}, Transactions: [][]byte{{1}}})
+	for _, kind := range kinds {
+		cause := errors.Join(kind, &strconv.NumError{Err: errDisk})
+		config := k.Config()
+		config.NewStateMachine = func(Params) (StateMachine, error) { return &picky{err: cause}, nil }
+		_, err := mustNew(t, config).Submit(block)
+		require.ErrorIs(t, err, ErrTransaction)
+		requireOnly(ErrInvalid, err, cause)
+
+		store := &brokenStore{Store: NewMemStore()}
+		config = k.Config()
+		config.Store = store
+		e := mustNew(t, config)
+		store.err = cause
+		_, err = e.Submit(block)
+		requireOnly(ErrFault, err, cause)
+	}
+}
+
+func TestOrphanOfABlockBelowTheFloorDoesNotWait(t *testing.T) {
+	k := NewKit(Config{Params: shallowParams()})
+	e := mustNew(t, k.Config())
+	b := k.Add("late", k.Chain("a", "genesis", 300))
+	mustImport(t, e, k.Blocks()[:300]...)
+	b.Header.Parents = append(b.Header.Parents, k.Hash("a5"))
+	_, err := e.Submit(remine(b))
+	require.ErrorIs(t, err, ErrPruned)
+	require.Empty(t, e.Missing())
+}
+
+func TestSlowLoopOverTheOrderNeverMixesTwoOrders(t *testing.T) {
+	k := NewKit(Config{Params: shallowParams()})
+	k.Chain("a", "genesis", 2*orderPage+10)
+	k.Chain("b", fmt.Sprint("a", 2*orderPage+5), 200)
+	blocks := k.Blocks()
+	e := mustNew(t, k.Config())
+	mustImport(t, e, blocks[:2*orderPage+10]...)
+	want := mustCollect(t, e.Order(0))
+	var got []Hash
+	var last error
+	for block, err := range e.Order(0) {
+		if len(got) == 0 {
+			mustImport(t, e, blocks[2*orderPage+10:]...)
+		}
+		if last = err; err == nil {
+			got = append(got, block)
+		}
+	}
+	require.Equal(t, k.Names(want[:2*orderPage+6]), k.Names(got))
+	require.ErrorIs(t, last, ErrPruned)
+}
+
+// BenchmarkWrongRootTips imports a chain with as many wrong roots on its end, in one
+// call. The time per block should not grow with their number.
+func BenchmarkWrongRootTips(b *testing.B) {
+	for _, n := range []int{1000, 20_000} {
+		k := NewKit(Config{NewStateMachine: newAnything})
+		end := k.Chain("a", "genesis", n)
+		for i := range n {
+			k.Build(BlockSpec{Name: fmt.Sprint("w", i), Parents: []string{end}, Break: ErrStateRoot})
+		}
+		blocks := k.Blocks()
+		b.Run(fmt.Sprint(n), func(b *testing.B) {
+			for b.Loop() {
+				require.Len(b, mustImport(b, mustNew(b, k.Config()), blocks...).WrongRoot, n)
+			}
+			b.ReportMetric(float64(b.Elapsed())/float64(b.N*2*n), "ns/block")
+		})
+	}
 }

@@ -162,11 +162,11 @@ func (e *Engine) chooseBest(c *change) error {
 }
 
 // judgeLink follows n's link down to the head chain, and passes up any reason that
-// it finds why n cannot be best. Both reasons hold for good, so each block is
-// walked past once.
+// it finds why n cannot be best. Both reasons hold for good, and what the cursor
+// has applied has neither, so no long stretch is walked again and again.
 func (e *Engine) judgeLink(c *change, n *entry) {
 	stop := n
-	for stop != nil && !stop.onChain && !stop.wrongRoot && !stop.belowFinal {
+	for stop != nil && !stop.onChain && !stop.applied && !stop.wrongRoot && !stop.belowFinal {
 		stop = stop.head
 	}
 	wrongRoot := stop != nil && stop.wrongRoot

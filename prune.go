@@ -115,6 +115,9 @@ func (b *batch) prunePosition(position uint64) error {
 		if tx.decisive().position == position {
 			return txRecord{}
 		}
+		if tx.first.position == position {
+			tx.first = tx.accepted // Or undoing that copy would leave the record for good.
+		}
 		return tx
 	})
 }

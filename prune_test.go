@@ -127,3 +127,25 @@ func TestMemoryLevelsOff(t *testing.T) {
 	require.InEpsilon(t, early, late, 0.2, report)
 	require.Greater(t, e.Best().Size, uint64(total-4))
 }
+
+func TestUndoneTransactionWhoseFirstCopyWasPrunedLeavesNoRecord(t *testing.T) {
+	k := NewKit(Config{Params: shallowParams(), Prune: true})
+	pay := func(nonce uint64) []byte {
+		return mustPay(t, k.Network(), cast[0], Payment{To: Address{1}, Amount: 1, Nonce: nonce})
+	}
+	k.Build(BlockSpec{Name: "too early", Parents: []string{"genesis"}, Transactions: [][]byte{pay(1)}})
+	fork := k.Chain("a", "too early", 200)
+	k.Build(BlockSpec{Name: "accepted", Parents: []string{fork}, Transactions: [][]byte{pay(0), pay(1)}})
+	k.Chain("b", "accepted", 1)
+	k.Chain("c", fork, 3)
+	blocks := k.Blocks()
+	e := mustNew(t, k.Config())
+	mustImport(t, e, blocks[:202]...) // in one call, so that pruning starts only after it
+	for _, b := range blocks[202:] {
+		mustImport(t, e, b)
+	}
+	require.Greater(t, e.meta.first, uint64(1))
+	stored, err := e.archive.store.Get(hashKey(txKind, HashOf(pay(1))))
+	require.NoError(t, err)
+	require.Nil(t, stored)
+}

@@ -133,14 +133,15 @@ const orderPage = 256
 
 // Order yields the best block's order from a position on; genesis is at 0. A loop
 // over it holds no lock, and keeps to the order as it was when the loop began.
-// An error, such as [ErrPruned], is the last thing yielded.
+// An error is the last thing yielded: [ErrPruned] if a position is not kept, or if
+// the loop is so slow that another block has become final there.
 func (e *Engine) Order(from uint64) iter.Seq2[Hash, error] {
 	return func(yield func(Hash, error) bool) {
-		best := e.currentPoints().best
-		for position := from; position < best.size(); {
+		began := e.currentPoints()
+		for position := from; position < began.best.size(); {
 			var page []Hash
 			err := e.read(func() (err error) {
-				page, err = e.orderPage(best, position)
+				page, err = e.orderPageAsOf(began, position)
 				return err
 			})
 			if err != nil {
@@ -157,8 +158,34 @@ func (e *Engine) Order(from uint64) iter.Seq2[Hash, error] {
 	}
 }
 
+// orderPageAsOf is orderPage for a best block of some time ago, whose order the
+// store may have only up to where a reorg has since forked from it.
+func (e *Engine) orderPageAsOf(then chainPoints, from uint64) ([]Hash, error) {
+	page, err := e.orderPage(then.best, from)
+	if err != nil || !e.tooOld(from) || from+uint64(len(page)) <= then.final.size() {
+		return page, err
+	}
+	for block := then.best.hash; ; {
+		header, err := e.header(block)
+		if err != nil {
+			return nil, err
+		}
+		if header.Size <= from {
+			return nil, fmt.Errorf("%w: the order of block %v, which has left the head chain", ErrPruned, then.best.hash)
+		}
+		standing, err := e.standing(block)
+		if err != nil {
+			return nil, err
+		}
+		if standing.Via == block {
+			return page[:min(uint64(len(page)), header.Size-from)], nil
+		}
+		block = header.Parents[0]
+	}
+}
+
 // orderPage returns at least one block of tip's order. The orderer knows that order
-// whatever is best by now. What it no longer holds is final, and in the store.
+// whatever is best by now. Positions that it no longer holds come from the store.
 func (e *Engine) orderPage(tip *entry, from uint64) (page []Hash, err error) {
 	if from < e.meta.first {
 		return nil, fmt.Errorf("%w: the order starts at position %d, not %d", ErrPruned, e.meta.first, from)

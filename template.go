@@ -62,6 +62,7 @@ func (e *Engine) chooseParents() []*entry {
 		// limit cannot put this one out of reach of others.
 		depth: p.MergeDepth / 2,
 		forks: make(map[*entry]uint64), chosen: make(map[*entry]bool), ends: make(map[*entry]bool),
+		lastMet: make(map[*entry]int),
 	}
 	m.oldestFork = m.best.size()
 	var candidates []*entry
@@ -94,6 +95,9 @@ type merger struct {
 	chosen     map[*entry]bool
 	ends       map[*entry]bool // the chosen blocks without a chosen child
 	oldestFork uint64
+
+	turn    int            // counts the calls to take
+	lastMet map[*entry]int // the last turn that came across a block
 }
 
 // take adds n and its unordered past, if those are at most maxNew blocks and the
@@ -102,6 +106,7 @@ func (m *merger) take(n *entry, maxEnds, maxSet, maxNew uint64) {
 	if m.chosen[n] {
 		return
 	}
+	m.turn++
 	room := min(maxNew, maxSet-uint64(len(m.chosen)))
 	added, oldestFork := []*entry{n}, m.oldestFork
 	var covered []*entry // ends that get a child
@@ -110,17 +115,22 @@ func (m *merger) take(n *entry, maxEnds, maxSet, maxNew uint64) {
 			return
 		}
 		oldestFork = min(oldestFork, m.fork(added[i]))
+		if size := m.best.size() + uint64(len(m.chosen)+len(added)) + 1; size-oldestFork > m.depth {
+			return
+		}
 		for _, hash := range added[i].header.Parents {
-			switch parent := m.unordered[hash]; {
-			case m.ends[parent] && !slices.Contains(covered, parent):
+			parent := m.unordered[hash]
+			if parent == nil || m.lastMet[parent] == m.turn {
+				continue
+			}
+			if m.lastMet[parent] = m.turn; m.ends[parent] {
 				covered = append(covered, parent)
-			case parent != nil && !m.chosen[parent] && !slices.Contains(added, parent):
+			} else if !m.chosen[parent] {
 				added = append(added, parent)
 			}
 		}
 	}
-	size := m.best.size() + uint64(len(m.chosen)+len(added)) + 1
-	if size-oldestFork > m.depth || uint64(len(m.ends)-len(covered)) >= maxEnds {
+	if uint64(len(m.ends)-len(covered)) >= maxEnds {
 		return
 	}
 	for _, a := range added {

@@ -110,3 +110,20 @@ func TestTemplateRefusesBadTransactions(t *testing.T) {
 	require.NoError(t, Mine(t.Context(), fullest))
 	require.Equal(t, fullest.Hash(), mustImport(t, e, fullest).Best)
 }
+
+// BenchmarkTemplateBesideALongBranch has the largest merge set there is, and a side
+// branch that is too deep to merge. The time should grow no faster than the branch.
+func BenchmarkTemplateBesideALongBranch(b *testing.B) {
+	for _, n := range []int{2500, 20_000} {
+		k := NewKit(Config{Params: Params{MaxMergeSet: 1 << 16}})
+		k.Chain("a", "genesis", n+1)
+		k.Chain("s", "genesis", n)
+		e, err := k.Engine()
+		require.NoError(b, err)
+		b.Run(fmt.Sprint(n), func(b *testing.B) {
+			for b.Loop() {
+				require.Len(b, mineTemplate(b, e, Address{}).Header.Parents, 1)
+			}
+		})
+	}
+}

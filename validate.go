@@ -46,10 +46,13 @@ func checkTransactions(machine StateMachine, txs [][]byte) error {
 		return nil
 	}
 	err := machine.Check(txs)
-	if err != nil && !errors.Is(err, ErrTransaction) {
-		return fmt.Errorf("%w: %w", ErrTransaction, err)
+	switch {
+	case err == nil:
+		return nil
+	case errors.Is(err, ErrTransaction):
+		return causeError{err}
 	}
-	return err
+	return fmt.Errorf("%w: %w", ErrTransaction, causeError{err})
 }
 
 // checkInPlace applies the rules that need the parents.
