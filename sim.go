@@ -108,11 +108,11 @@ type SimBlock struct {
 // A SimReorg holds two maximums over reorgs, which need not come from the same one.
 type SimReorg struct {
 	// Depth is the size of the old best block, minus that of the block on which
-	// the old and the new one [Agree].
-	Depth uint64 `json:"depth"`
+	// the old and the new one [Agree]. Cheap blocks can inflate it.
+	Depth uint64
 	// Confirmations is the most [Confirmations] of a block that left the head chain.
 	// From [Params.ConfirmationDepth] up, a confirmed block was undone.
-	Confirmations uint64 `json:"confirmations"`
+	Confirmations uint64
 }
 
 const (

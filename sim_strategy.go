@@ -13,9 +13,9 @@ import (
 // a network can make it: it sees every block the moment that it is mined, and its
 // own blocks reach whom it likes, when it likes. It cannot delay those of others.
 type Strategy interface {
-	// Parents returns the blocks to mine on now: at least one. The one of highest
-	// rank is the head, and of the others as much is merged as the limits allow.
-	// A call does not mean that a block is found.
+	// Parents returns the blocks to mine on now; none ends the run with [ErrParents].
+	// The one of highest rank is the head, and of the others as much is merged as
+	// the limits allow. A call does not mean that a block is found.
 	Parents(view *SimView) []Hash
 
 	// Mined is told of each new block. One that is its own is withheld until it

@@ -21,6 +21,9 @@ func (r *simRun) template(miner int, strategy Strategy) (parents []graph.ID, _ D
 		return nil, Difficulty{}, err
 	}
 	if uint64(len(merged)) > r.Params.MaxMergeSet || slices.ContainsFunc(merged, func(m Merged) bool { return m.Depth > maxDepth }) {
+		if strategy == nil {
+			r.giveUpOn(merged, maxDepth)
+		}
 		parents = r.trim(parents[0], merged, maxDepth)
 		if at, merged, err = r.orderer.Preview(r.hashes(parents), nil); err != nil {
 			return nil, Difficulty{}, err
@@ -64,8 +67,22 @@ func (r *simRun) pick(tips []graph.ID, honest bool) []graph.ID {
 	return slices.Insert(others, 0, head)
 }
 
+// giveUpOn notes the blocks that are too deep even to merge alone, and those built
+// on them, so that no honest miner tries again.
+func (r *simRun) giveUpOn(merged []Merged, maxDepth uint64) {
+	r.round++
+	for _, m := range merged {
+		id := simID(m.Block)
+		n := &r.nodes[id]
+		n.covered, n.tooDeep = r.round, m.Depth-uint64(len(merged)) >= maxDepth
+		for _, p := range r.parents.At(id) {
+			n.tooDeep = n.tooDeep || r.nodes[p].covered == r.round && r.nodes[p].tooDeep
+		}
+	}
+}
+
 // trim returns the parents that merge the first part of a merge set which is too
-// large or too deep. It notes the blocks that honest miners can never merge.
+// large or too deep.
 func (r *simRun) trim(head graph.ID, merged []Merged, maxDepth uint64) []graph.ID {
 	r.round++
 	var taken []graph.ID
@@ -76,10 +93,10 @@ func (r *simRun) trim(head graph.ID, merged []Merged, maxDepth uint64) []graph.I
 		// Each block that is merged adds 1 to every depth.
 		depth, count := m.Depth-uint64(len(merged)), uint64(len(taken))+1
 		fits := count <= r.Params.MaxMergeSet && max(deepest, depth)+count <= maxDepth
-		n.covered, n.tooDeep = r.round, depth >= r.Params.MergeDepth/2
+		n.covered = r.round
 		for _, p := range r.parents.At(id) {
 			if parent := &r.nodes[p]; parent.covered == r.round {
-				fits, n.tooDeep = fits && parent.taken == r.round, n.tooDeep || parent.tooDeep
+				fits = fits && parent.taken == r.round
 			}
 		}
 		if fits {
