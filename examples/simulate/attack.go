@@ -162,7 +162,7 @@ func (r attackReport) table(w io.Writer) {
 func (r attackReport) draw(file string) error {
 	c := chart{
 		title: fmt.Sprintf("Most confirmations undone in %d trials", r.Trials), x: "share of the hashrate (%)", y: "confirmations",
-		level: float64(r.ConfirmationDepth), levelName: "confirmed",
+		level: float64(r.ConfirmationDepth), levelName: "confirmed", logY: true,
 	}
 	for _, o := range r.Outcomes {
 		c.add(o.Strategy, 100*o.Share, float64(o.MostConfirmations))

@@ -52,6 +52,8 @@ func (c *chart) add(name string, x, y float64) {
 func (c *chart) plot() (*plot.Plot, error) {
 	p := plot.New()
 	p.Title.Text, p.X.Label.Text, p.Y.Label.Text = c.title, c.x, c.y
+	p.X.Tick.Marker, p.Y.Tick.Marker = plot.TickerFunc(evenTicks), plot.TickerFunc(evenTicks)
+	p.Legend.Padding = vg.Points(2)
 	p.Legend.Top, p.Legend.Left, p.Legend.XOffs = true, true, vg.Points(6)
 	p.Legend.TextStyle.Font.Size = vg.Points(10)
 	grid := plotter.NewGrid()
@@ -94,16 +96,38 @@ func (c *chart) scale(y *plot.Axis) {
 	}
 	y.Min /= 1.5
 	y.Max *= math.Pow(y.Max/y.Min, room)
-	y.Scale = plot.LogScale{}
-	y.Tick.Marker = plot.TickerFunc(func(least, most float64) []plot.Tick {
-		ticks := plot.LogTicks{}.Ticks(least, most)
-		for i, t := range ticks {
-			if t.Label != "" {
-				ticks[i].Label = strconv.FormatFloat(t.Value, 'g', 6, 64)
+	y.Scale, y.Tick.Marker = plot.LogScale{}, plot.TickerFunc(logTicks)
+}
+
+// roundNumbers returns 1, 2, 5, 10, 20 and so on, from least to most.
+func roundNumbers(least, most float64) (numbers []float64) {
+	for power := math.Floor(math.Log10(least)); power <= math.Log10(most); power++ {
+		for _, digit := range []float64{1, 2, 5} {
+			if n := digit * math.Pow(10, power); n >= least && n <= most {
+				numbers = append(numbers, n)
 			}
 		}
-		return ticks
-	})
+	}
+	return numbers
+}
+
+func tick(value float64) plot.Tick {
+	return plot.Tick{Value: value, Label: strconv.FormatFloat(value, 'g', 8, 64)}
+}
+
+func logTicks(least, most float64) (ticks []plot.Tick) {
+	for _, n := range roundNumbers(least, most) {
+		ticks = append(ticks, tick(n))
+	}
+	return ticks
+}
+
+func evenTicks(least, most float64) (ticks []plot.Tick) {
+	step := roundNumbers((most-least)/10, most-least)[0]
+	for n := math.Ceil(max(least, 0) / step); n*step <= most; n++ {
+		ticks = append(ticks, tick(n*step))
+	}
+	return ticks
 }
 
 func formatOf(file string) string {

@@ -138,6 +138,8 @@ func TestTablesAndPictures(t *testing.T) {
 		"attack -share 0.1,0.3 -trials 1 -blocks 200":     "deepest reorg",
 		"difficulty -step 2 -trials 1 -blocks 4000":       "settled after",
 		"difficulty -controller paper -trials 1 -room 4 ": "BPD after",
+		"fit -bpd 1 -trials 1 -blocks 300":                "BPD",
+		"attack -share 0.001 -trials 1 -blocks 10":        "reward ratio",
 		"fit -bpd 1,4 -trials 1 -blocks 300":              "mean distance",
 	} {
 		name := filepath.Join(t.TempDir(), "plot.png")
