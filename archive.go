@@ -1,6 +1,7 @@
 package mazzaroth
 
 import (
+	"encoding/binary"
 	"errors"
 	"fmt"
 	"hash/crc32"
@@ -109,11 +110,27 @@ type batch struct {
 	records []Record
 	at      map[string]int    // index in records of each key that set was given
 	txs     map[Hash]txRecord // the transaction records as they will be
-	spare   []byte            // empty, with the room that reserve made
+	arena   []byte            // the keys and values that add was given
 }
 
 func newBatch(a archive) *batch {
-	return &batch{archive: a, at: make(map[string]int)}
+	return &batch{archive: a, at: make(map[string]int), txs: make(map[Hash]txRecord)}
+}
+
+// maxReusedRecords is more than the commit of a few full blocks has.
+const maxReusedRecords = 1 << 16
+
+// next returns an empty batch for after b was written. It has b's memory, unless
+// that is unusually large.
+func (b *batch) next() *batch {
+	if len(b.records) > maxReusedRecords || cap(b.arena) > 128*maxReusedRecords {
+		return newBatch(b.archive)
+	}
+	clear(b.records)
+	clear(b.at)
+	clear(b.txs)
+	b.records, b.arena = b.records[:0], b.arena[:0]
+	return b
 }
 
 // set replaces any earlier change to key. A nil value deletes it; any other
@@ -131,35 +148,29 @@ func (b *batch) set(key, value []byte) {
 	b.records = append(b.records, r)
 }
 
-// reserve makes room for n calls of add, with keys and values of so many bytes in all.
-func (b *batch) reserve(n, bytes int) {
-	b.records = slices.Grow(b.records, n+1)
-	b.spare = make([]byte, 0, bytes+n*(1+crc32.Size))
-}
-
 // add copies in a change to a key that the batch has no other change to. State and
-// transaction records come by the thousand, so they share one allocation.
+// transaction records come by the thousand, so they share allocations.
 func (b *batch) add(kind byte, key, value []byte) {
-	buf := append(append(b.spare, kind), key...)
-	r := Record{Key: slices.Clip(buf)}
-	if buf = buf[len(buf):]; len(value) > 0 {
-		buf = sealRecord(r.Key, append(buf, value...)).Value
-		r.Value = slices.Clip(buf)
+	if need := 1 + len(key) + len(value) + crc32.Size; need > cap(b.arena)-len(b.arena) {
+		b.arena = make([]byte, 0, need+min(2*cap(b.arena), 64*maxReusedRecords))
 	}
-	b.records, b.spare = append(b.records, r), buf[len(buf):]
+	start := len(b.arena)
+	b.arena = append(append(b.arena, kind), key...)
+	r := Record{Key: slices.Clip(b.arena[start:])}
+	if start = len(b.arena); len(value) > 0 {
+		b.arena = append(b.arena, value...)
+		b.arena = binary.BigEndian.AppendUint32(b.arena, checksum(r.Key, b.arena[start:]))
+		r.Value = slices.Clip(b.arena[start:])
+	}
+	b.records = append(b.records, r)
 }
 
 // addState takes a state machine's changes.
 func (b *batch) addState(changes []Record) error {
-	bytes := 0
 	for _, r := range changes {
 		if len(r.Key) == 0 || len(r.Key) > maxStateKeyBytes || len(r.Value) > maxStateValueBytes {
 			return fmt.Errorf("%w: the state machine has a key of %d bytes with a value of %d", ErrTooLarge, len(r.Key), len(r.Value))
 		}
-		bytes += len(r.Key) + len(r.Value)
-	}
-	b.reserve(len(changes), bytes)
-	for _, r := range changes {
 		b.add(stateKind, r.Key, r.Value)
 	}
 	return nil
@@ -167,12 +178,6 @@ func (b *batch) addState(changes []Record) error {
 
 // editTxs lets edit change the record of each of a block's transactions.
 func (b *batch) editTxs(ids []Hash, edit func(i int, rec txRecord) txRecord) error {
-	if len(ids) == 0 {
-		return nil
-	}
-	if b.txs == nil {
-		b.txs = make(map[Hash]txRecord, 2*len(ids))
-	}
 	key := hashKey(txKind, Hash{})
 	for i, id := range ids {
 		rec, ok := b.txs[id]
@@ -232,7 +237,6 @@ func (b *batch) undo(x *execution) error {
 
 // finish returns the records to write.
 func (b *batch) finish(meta *metaRecord) []Record {
-	b.reserve(len(b.txs), len(b.txs)*(len(Hash{})+txRecordBytes))
 	for id, rec := range b.txs {
 		var value []byte
 		if rec.first.position != 0 {
@@ -240,5 +244,6 @@ func (b *batch) finish(meta *metaRecord) []Record {
 		}
 		b.add(txKind, id[:], value)
 	}
-	return append(b.records, sealRecord(slices.Clone(metaKey), meta.encode()))
+	b.add(metaKind, nil, meta.encode())
+	return b.records
 }

@@ -10,7 +10,7 @@ import (
 // The cursor is at the new best block. After an error, only what readers see is
 // still in step with the store, so the engine must close.
 func (e *Engine) commit(c *change) error {
-	b := newBatch(e.archive)
+	b := e.batch
 	for _, n := range c.added {
 		b.addBlock(n)
 	}
@@ -39,6 +39,7 @@ func (e *Engine) commit(c *change) error {
 	if err := e.publish(c, b.finish(&meta), meta, points); err != nil {
 		return err
 	}
+	e.batch = b.next()
 	e.unpool(&c.update)
 	e.sequence++
 	c.update.Sequence = e.sequence

@@ -201,6 +201,9 @@ func (l *Ledger) Revert(step Step, receipt Receipt) error {
 	}
 	l.setAccount(&step.Miner, Account{miner.Balance - income, miner.Nonce, miner.Minimum})
 	for i := len(step.Transactions) - 1; i >= 0; i-- {
+		if (len(step.Transactions)-1-i)%prefetchSpan == 0 {
+			l.prefetch(step.Transactions[max(0, i+1-prefetchSpan) : i+1])
+		}
 		if !receipt.Accepted[i] || l.tx.parse(step.Transactions[i]) == nil && l.moveBack() {
 			continue
 		}

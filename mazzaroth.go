@@ -25,6 +25,7 @@ type Engine struct {
 	// writer is held for the whole of any change.
 	writer   sync.Mutex
 	chain    []*entry // the best block's link, as far as it is in memory, oldest first
+	batch    *batch   // empty between commits
 	bodies   bodyCache
 	expired  []Hash // out of memory, but still listed as recent in the store
 	sequence uint64

@@ -143,13 +143,14 @@ func (d *MemDAG) reaches(b, a graph.ID) bool {
 	if near := d.trunk.UpTo(b, a+recentSpan); near != graph.None && d.reaches(near, a) {
 		return true
 	}
-	adders := d.lateAdders[a]
-	for i := len(adders) - 1; i >= 0 && b != graph.None; i-- {
-		if b = d.trunk.UpTo(b, adders[i]); b == adders[i] {
-			return true
+	// The notes and the trunk are both in order of arrival, and each skips ahead in turn.
+	for adders := d.lateAdders[a]; ; {
+		i, found := slices.BinarySearch(adders, b)
+		if found || i == 0 {
+			return found
 		}
+		adders, b = adders[:i], d.trunk.UpTo(b, adders[i-1])
 	}
-	return false
 }
 
 // InPast implements [DAG].

@@ -24,6 +24,7 @@ func newEngine(config Config) (*Engine, error) {
 		orphans:   newOrphanPool(config.MaxOrphans, config.MaxOrphanBytes),
 		unordered: make(map[Hash]*entry),
 	}
+	e.batch = newBatch(e.archive)
 	e.index = newBlockIndex(&e.config, genesis.Network)
 	e.pool = newMempool(&e.config, machine)
 	e.cursor = cursor{machine: machine, index: e.index, archive: e.archive}

@@ -96,6 +96,7 @@ func onAllCores(n int, do func(i int)) {
 // checked state root in the store. Blocks are submitted one by one as they were mined,
 // from a goroutine for each core, so the engine goes through the network's reorgs.
 // Verify only checks as many signatures, in batches of a block, on the same cores.
+// In-tens hands over ten blocks a call, as a node with a backlog would.
 func BenchmarkImport(b *testing.B) {
 	w := theWorkload()
 	var encoded [][]byte
@@ -104,31 +105,37 @@ func BenchmarkImport(b *testing.B) {
 		require.NoError(b, err)
 		encoded = append(encoded, data)
 	}
-	b.Run("mazzaroth", func(b *testing.B) {
-		var undone, standing atomic.Int64
-		for b.Loop() {
-			engine, errs := newEngine(b, w.config), make([]error, len(encoded))
-			onAllCores(len(encoded), func(i int) {
-				block, err := engine.DecodeBlock(encoded[i])
-				if err != nil {
-					errs[i] = err
-					return
-				}
-				update, err := engine.Submit(block)
-				if !errors.Is(err, mazzaroth.ErrOrphan) {
-					errs[i] = err
-				}
-				undone.Add(int64(len(update.Undone)))
-				standing.Add(accepted(update.Applied) - accepted(update.Undone))
-			})
-			require.NoError(b, errors.Join(errs...))
-			require.EqualValues(b, (engine.Best().Size-1)*paymentsPerBlock, standing.Swap(0))
-			require.EqualValues(b, fullBlocks+1, int(engine.Best().Size)+len(engine.Unordered()))
-		}
-		reportPer(b, len(w.payments))
-		b.ReportMetric(float64(undone.Load())/float64(b.N)/fullBlocks, "undone/block")
-	})
+	b.Run("mazzaroth", func(b *testing.B) { benchmarkImport(b, w, encoded, 1) })
 	b.Run("verify", benchmarkVerify)
+	b.Run("in-tens", func(b *testing.B) { benchmarkImport(b, w, encoded, 10) })
+}
+
+func benchmarkImport(b *testing.B, w *workload, encoded [][]byte, perCall int) {
+	var undone, standing atomic.Int64
+	for b.Loop() {
+		engine, errs := newEngine(b, w.config), make([]error, len(encoded)/perCall)
+		onAllCores(len(errs), func(i int) {
+			var update mazzaroth.Update
+			update, errs[i] = decodeAndImport(engine, encoded[i*perCall:][:perCall])
+			undone.Add(int64(len(update.Undone)))
+			standing.Add(accepted(update.Applied) - accepted(update.Undone))
+		})
+		require.NoError(b, errors.Join(errs...))
+		require.EqualValues(b, fullBlocks+1, int(engine.Best().Size)+len(engine.Unordered()), "every block was added")
+		require.EqualValues(b, (engine.Best().Size-1)*paymentsPerBlock, standing.Swap(0), "every payment was accepted")
+	}
+	reportPer(b, len(w.payments))
+	b.ReportMetric(float64(undone.Load())/float64(b.N)/fullBlocks, "undone/block")
+}
+
+func decodeAndImport(engine *mazzaroth.Engine, encoded [][]byte) (_ mazzaroth.Update, err error) {
+	blocks := make([]*mazzaroth.Block, len(encoded))
+	for i, data := range encoded {
+		if blocks[i], err = engine.DecodeBlock(data); err != nil {
+			return mazzaroth.Update{}, err
+		}
+	}
+	return engine.Import(blocks)
 }
 
 func accepted(blocks []mazzaroth.Executed) (n int64) {

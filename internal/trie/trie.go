@@ -19,7 +19,6 @@ package trie
 
 import (
 	"bytes"
-	"cmp"
 	"encoding/binary"
 	"slices"
 )
@@ -123,26 +122,25 @@ func (t *Tree) Set(key *[32]byte, value Value) {
 // Flush returns, in ascending order of key, the entries whose values differ from
 // those at the last Flush or Forget. A removed key comes with the zero Value.
 func (t *Tree) Flush() []Entry {
-	// Sorting by a prefix spares most comparisons a visit to the leaves.
-	type sortKey struct {
-		prefix uint64
-		leaf   uint32
-	}
-	keys := make([]sortKey, 0, len(t.unflushed))
+	// Plain numbers, of a key's first bytes and its leaf, sort fastest and spare
+	// the comparisons a visit to the leaves.
+	order := make([]uint64, 0, len(t.unflushed))
 	for _, c := range t.unflushed {
 		if l := t.leaves.at(c.leaf); l.Value != c.old {
-			keys = append(keys, sortKey{binary.BigEndian.Uint64(l.Key[:]), c.leaf})
+			order = append(order, uint64(binary.BigEndian.Uint32(l.Key[:]))<<32|uint64(c.leaf))
 		}
 	}
-	slices.SortFunc(keys, func(a, b sortKey) int {
-		if a.prefix != b.prefix {
-			return cmp.Compare(a.prefix, b.prefix)
+	slices.Sort(order)
+	entries := make([]Entry, len(order))
+	start := 0 // of the run whose keys begin alike
+	for i, n := range order {
+		if entries[i] = t.leaves.at(uint32(n)).Entry; i+1 < len(order) && order[i+1]>>32 == n>>32 {
+			continue
 		}
-		return bytes.Compare(t.leaves.at(a.leaf).Key[:], t.leaves.at(b.leaf).Key[:])
-	})
-	entries := make([]Entry, len(keys))
-	for i, k := range keys {
-		entries[i] = t.leaves.at(k.leaf).Entry
+		if i > start {
+			slices.SortFunc(entries[start:i+1], func(a, b Entry) int { return bytes.Compare(a.Key[:], b.Key[:]) })
+		}
+		start = i + 1
 	}
 	t.Forget()
 	return entries
