@@ -1,0 +1,171 @@
+package mazzaroth
+
+import (
+	"bytes"
+	"encoding/hex"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io/fs"
+	"math/rand/v2"
+	"os"
+	"path/filepath"
+	"testing"
+
+	"github.com/stretchr/testify/require"
+)
+
+// TestConsensusVectors pins, for each pair of rules, what any implementation on any
+// platform must compute: the network's ID, and the blocks of a small DAG.
+func TestConsensusVectors(t *testing.T) {
+	type blockVector struct {
+		Name    string `json:"name"`
+		Hash    Hash   `json:"hash"`
+		Seal    Hash   `json:"seal"`
+		Header  Header `json:"header"`
+		Encoded string `json:"encoded"`
+	}
+	type networkVector struct {
+		Params Params        `json:"params"`
+		ID     Hash          `json:"id"`
+		Blocks []blockVector `json:"blocks"`
+		Order  []string      `json:"order"`
+	}
+	defaults, err := Params{}.WithDefaults()
+	require.NoError(t, err)
+	zero := mustNew(t, Config{})
+	describe := func(name string, b *Block) blockVector {
+		return blockVector{name, b.Hash(), b.Header.Job().Seal, b.Header, hex.EncodeToString(mustEncode(t, b))}
+	}
+	vectors := []networkVector{{defaults, zero.Network(), []blockVector{describe("genesis", &Block{Header: *zero.Genesis()})}, []string{"genesis"}}}
+
+	for _, paper := range []bool{false, true} {
+		p := fundedParams()
+		p.Difficulty, p.Epoch, p.EasiestTarget, p.InitialTarget = DifficultyDefault, 4, TargetFor(4), TargetFor(1000)
+		if paper {
+			p.Order, p.Difficulty = OrderPaper, DifficultyPaper
+		}
+		k := NewKit(Config{Params: p})
+		pay := func(from, to int, amount uint64) []byte {
+			return mustPay(t, k.Network(), cast[from], Payment{To: cast[to].Address(), Amount: amount, Fee: 2})
+		}
+		for i, spec := range []BlockSpec{
+			{Name: "A", Parents: []string{"genesis"}, Transactions: [][]byte{pay(0, 1, 700)}},
+			{Name: "B", Parents: []string{"genesis"}, Transactions: [][]byte{pay(0, 2, 700), pay(1, 2, 5), pay(3, 0, 1)}},
+			{Name: "C", Parents: []string{"genesis"}},
+			{Name: "D", Parents: []string{"A", "B"}},
+			{Name: "E", Parents: []string{"C"}, Transactions: [][]byte{pay(2, 3, 1500)}},
+			{Name: "F", Parents: []string{"D", "E"}},
+			{Name: "G", Parents: []string{"D"}},
+			{Name: "H", Parents: []string{"F", "G"}},
+		} {
+			spec.Miner = cast[i%len(cast)].Address()
+			k.Build(spec)
+		}
+		e := mustNew(t, k.Config())
+		mustImport(t, e, k.Blocks()...)
+		v := networkVector{Params: e.Params(), ID: e.Network()}
+		for _, b := range append([]*Block{k.Block("genesis")}, k.Blocks()...) {
+			v.Blocks = append(v.Blocks, describe(k.Name(b.Hash()), b))
+		}
+		for _, hash := range mustCollect(t, e.Order(0)) {
+			v.Order = append(v.Order, k.Name(hash))
+		}
+		vectors = append(vectors, v)
+	}
+	text, err := json.MarshalIndent(vectors, "", " ")
+	require.NoError(t, err)
+	checkGolden(t, "consensus_vectors.json", append(text, '\n'))
+}
+
+// release is what testdata/v1 holds besides the store and the snapshot. Those files
+// were written by the first release, and stand for what its users have stored: no
+// flag rewrites them.
+type release struct {
+	Params   Params   `json:"params"`
+	Best     Hash     `json:"best"`     // of the store
+	Snapshot Hash     `json:"snapshot"` // its block
+	Accepted Hash     `json:"accepted"` // a transaction in the store
+	Later    [][]byte `json:"later"`    // the blocks that follow the snapshot's, to the end
+	End      Hash     `json:"end"`      // the best block after those
+}
+
+// writeRelease writes the files of a new format version into a new folder.
+func writeRelease(t *testing.T, dir string) {
+	p := shallowParams()
+	p.MergeDepth, p.FinalityDepth, p.ConfirmationDepth, p.Difficulty = 12, 10, 6, DifficultyDefault
+	config := NewKit(Config{Params: p}).Config()
+	blocks := mineNetwork(t, rand.New(rand.NewPCG(1, 1)), config, 130)
+	config.Store, config.Prune = NewMemStore(), true
+	e := mustNew(t, config)
+	for _, b := range blocks[:110] {
+		_, err := e.Import([]*Block{b})
+		require.NoError(t, err)
+	}
+	best, err := e.Block(e.Best().Hash())
+	require.NoError(t, err)
+	r := release{Params: config.Params, Best: best.Hash(), Snapshot: e.Final().Hash(), Accepted: HashOf(best.Transactions[0])}
+	snapshot := mustSnapshot(t, e, r.Snapshot)
+	var store []byte
+	for _, record := range dumpStore(t, config.Store) {
+		store = fmt.Appendf(store, "%x %x\n", record.Key, record.Value)
+	}
+	for _, b := range blocks[80:] {
+		r.Later = append(r.Later, mustEncode(t, b))
+	}
+	update, err := e.Import(blocks[110:])
+	require.NoError(t, err)
+	r.End = update.Best
+	text, err := json.MarshalIndent(r, "", " ")
+	require.NoError(t, errors.Join(err, os.Mkdir(dir, 0o755)))
+	for name, data := range map[string][]byte{"store.txt": store, "snapshot.bin": snapshot, "release.json": append(text, '\n')} {
+		require.NoError(t, os.WriteFile(filepath.Join(dir, name), data, 0o644))
+	}
+}
+
+func TestVersion1StoreAndSnapshotOpen(t *testing.T) {
+	dir := filepath.Join("testdata", fmt.Sprint("v", storeVersion))
+	if _, err := os.Stat(dir); *rewrite && errors.Is(err, fs.ErrNotExist) {
+		writeRelease(t, dir)
+	}
+	read := func(name string) []byte {
+		data, err := os.ReadFile(filepath.Join("testdata", "v1", name))
+		require.NoError(t, err)
+		return data
+	}
+	var r release
+	require.NoError(t, json.Unmarshal(read("release.json"), &r))
+	var records []Record
+	for line := range bytes.Lines(read("store.txt")) {
+		var record Record
+		_, err := fmt.Sscanf(string(line), "%x %x", &record.Key, &record.Value)
+		require.NoError(t, err)
+		records = append(records, record)
+	}
+
+	store := storeOf(t, records)
+	require.NoError(t, VerifyStore(store))
+	reopened := mustNew(t, Config{Params: r.Params, Store: store})
+	require.Equal(t, r.Best, reopened.Best().Hash())
+	fate, err := reopened.Fate(r.Accepted)
+	require.NoError(t, err)
+	require.Equal(t, TxAccepted, fate.Outcome)
+	for _, hash := range mustCollect(t, reopened.Order(reopened.meta.first)) {
+		block, err := reopened.Block(hash)
+		require.NoError(t, err)
+		require.Equal(t, block.Header.TxRoot, TxRoot(block.Transactions))
+	}
+	require.NoError(t, reopened.StateAt(r.Snapshot, func(at *Header, machine StateMachine) error { return checkRoot(machine, at) }))
+
+	joined, err := NewFromSnapshot(Config{Params: r.Params}, bytes.NewReader(read("snapshot.bin")), r.Snapshot)
+	require.NoError(t, err)
+	for _, e := range []*Engine{reopened, joined} {
+		for _, data := range r.Later {
+			block, err := e.DecodeBlock(data)
+			require.NoError(t, err)
+			_, err = e.Submit(block)
+			require.NotErrorIs(t, err, ErrInvalid)
+		}
+		require.Equal(t, r.End, e.Best().Hash())
+	}
+}
