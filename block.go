@@ -31,7 +31,7 @@ const (
 
 // A Header is the part of a block that is mined. It has no timestamp.
 //
-// Size, Distance, Weight, Target and Controller follow from the parents. The
+// Size, Distance, Weight, Target and DifficultyState follow from the parents. The
 // header states them, and every node checks them, so that a trusted hash vouches
 // for all that a node needs to go on from that block without its history.
 type Header struct {
@@ -44,9 +44,9 @@ type Header struct {
 	Size     uint64      `json:"size"`
 	Distance uint64      `json:"distance"`
 	Weight   uint256.Int `json:"weight"`
-	// Target and Controller are the [Difficulty] that the parents call for.
-	Target     Target `json:"target"`
-	Controller []byte `json:"controller"`
+	// Target and DifficultyState are the [Difficulty] that the parents call for.
+	Target          Target `json:"target"`
+	DifficultyState []byte `json:"difficulty_state"`
 	// Miner gets the block's reward and fees.
 	Miner Address `json:"miner"`
 	// TxRoot is the [TxRoot] of the block's transactions.
@@ -115,9 +115,9 @@ func (h Header) MarshalJSON() ([]byte, error) {
 
 // checkShape reports whether h has an encoding at all.
 func (h *Header) checkShape() error {
-	if max(len(h.Parents), len(h.Controller), len(h.Extra)) > maxShortField {
+	if max(len(h.Parents), len(h.DifficultyState), len(h.Extra)) > maxShortField {
 		return fmt.Errorf("%w: %d parents, %d bytes of controller state and %d extra bytes; the limit is %d each",
-			ErrTooLarge, len(h.Parents), len(h.Controller), len(h.Extra), maxShortField)
+			ErrTooLarge, len(h.Parents), len(h.DifficultyState), len(h.Extra), maxShortField)
 	}
 	for i := 1; i < len(h.Parents); i++ {
 		if h.Parents[i] == h.Parents[0] || i > 1 && h.Parents[i].Compare(h.Parents[i-1]) <= 0 {
@@ -128,7 +128,7 @@ func (h *Header) checkShape() error {
 }
 
 func (h *Header) encodedLen() int {
-	return headerFixedBytes + 32*len(h.Parents) + len(h.Controller) + len(h.Extra)
+	return headerFixedBytes + 32*len(h.Parents) + len(h.DifficultyState) + len(h.Extra)
 }
 
 func (h *Header) append(b []byte) []byte {
@@ -143,7 +143,7 @@ func (h *Header) append(b []byte) []byte {
 	weight := h.Weight.Bytes32()
 	b = append(b, weight[:]...)
 	b = append(b, h.Target[:]...)
-	b = append(append(b, byte(len(h.Controller))), h.Controller...)
+	b = append(append(b, byte(len(h.DifficultyState))), h.DifficultyState...)
 	b = append(b, h.Miner[:]...)
 	b = append(b, h.TxRoot[:]...)
 	b = append(b, h.StateRoot[:]...)
@@ -166,7 +166,7 @@ func readHeader(r *wire.Reader) (h Header, err error) {
 	h.Distance = r.Uint64()
 	h.Weight.SetBytes(r.Bytes(32))
 	h.Target = r.Array()
-	h.Controller = slices.Clone(r.Bytes(uint64(r.Uint8())))
+	h.DifficultyState = slices.Clone(r.Bytes(uint64(r.Uint8())))
 	h.Miner = r.Array()
 	h.TxRoot = r.Array()
 	h.StateRoot = r.Array()
@@ -186,7 +186,7 @@ func readHeader(r *wire.Reader) (h Header, err error) {
 func (h *Header) clone() Header {
 	c := *h
 	c.Parents = append([]Hash(nil), h.Parents...)
-	c.Controller = append([]byte(nil), h.Controller...)
+	c.DifficultyState = append([]byte(nil), h.DifficultyState...)
 	c.Extra = append([]byte(nil), h.Extra...)
 	return c
 }

@@ -18,7 +18,7 @@ func sampleBlock() *Block {
 	return &Block{
 		Header: Header{
 			Network: Hash{1}, Parents: []Hash{{9}, {2}, {3}}, Size: 4, Distance: 5, Weight: uint256.Int{6, 0, 7}, Target: TargetFor(8),
-			Controller: []byte{9, 10}, Miner: Address{11}, TxRoot: Hash{12}, StateRoot: Hash{13}, Extra: []byte("x"), Nonce: 14,
+			DifficultyState: []byte{9, 10}, Miner: Address{11}, TxRoot: Hash{12}, StateRoot: Hash{13}, Extra: []byte("x"), Nonce: 14,
 		},
 		Transactions: [][]byte{[]byte("one"), []byte("two"), []byte("three")},
 	}

@@ -10,7 +10,7 @@ import (
 // maxSize bounds a size that is taken on trust, so that none ever wraps.
 const maxSize = 1 << 62
 
-// A blockTable numbers blocks and keeps their parents, for [MemDAG] and [MemOrderer].
+// A blockTable numbers blocks and keeps their parents, for memDAG and memOrderer.
 type blockTable struct {
 	index   graph.Index
 	parents graph.Lists

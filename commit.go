@@ -10,6 +10,9 @@ import (
 // The cursor is at the new best block. After an error, only what readers see is
 // still in step with the store, so the engine must close.
 func (e *Engine) commit(c *change) error {
+	if err := e.checkSoleWriter(); err != nil {
+		return err
+	}
 	b := e.batch
 	for _, n := range c.added {
 		b.addBlock(n)
@@ -48,6 +51,16 @@ func (e *Engine) commit(c *change) error {
 		return e.shed()
 	}
 	return nil
+}
+
+// checkSoleWriter catches a second engine on the store before the two damage it.
+func (e *Engine) checkSoleWriter() error {
+	var stored metaRecord
+	err := e.archive.need(metaKey, stored.decode)
+	if err == nil && stored != e.meta {
+		return fmt.Errorf("%w: another engine has written to the store", ErrConfig)
+	}
+	return err
 }
 
 // recordReorg puts the cursor's way from the committed best block into the batch

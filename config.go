@@ -48,7 +48,7 @@ type Config struct {
 	// Difficulty defaults to [NewController] of Params.
 	Difficulty DifficultyController
 	// NewStateMachine makes a machine in the state of genesis. It gets Params with
-	// the defaults filled in. Default [NewLedger].
+	// the defaults filled in. The default calls [NewLedger].
 	NewStateMachine func(Params) (StateMachine, error)
 }
 
@@ -60,7 +60,7 @@ func (c Config) withDefaults() (_ Config, err error) {
 		c.Store = NewMemStore()
 	}
 	if c.NewDAG == nil {
-		c.NewDAG = func() DAG { return NewMemDAG() }
+		c.NewDAG = NewMemDAG
 	}
 	if c.NewOrderer == nil {
 		c.NewOrderer = c.Params.newOrderer

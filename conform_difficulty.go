@@ -63,7 +63,7 @@ func (t *controllerTrial) histories() error {
 
 // follow feeds the controller its own answers along one head chain.
 func (t *controllerTrial) follow(stretches ...stretch) error {
-	chain, size := []Sample{{Target: t.params.InitialTarget}}, uint64(1)
+	chain, size := []DifficultySample{{Target: t.params.InitialTarget}}, uint64(1)
 	var state []byte
 	for _, s := range stretches {
 		for range s.blocks {
@@ -75,15 +75,15 @@ func (t *controllerTrial) follow(stretches ...stretch) error {
 				return during(err, "with "+s.name)
 			}
 			t.calls = append(t.calls, controllerCall{in, out})
-			chain, state = append(chain, Sample{Target: out.Target, Distance: in.Distance}), out.State
+			chain, state = append(chain, DifficultySample{Target: out.Target, Distance: in.Distance}), out.State
 		}
 	}
 	return nil
 }
 
 // input describes a block that merges siblings of the chain's last blocks.
-func (t *controllerTrial) input(chain []Sample, s stretch) DifficultyInput {
-	in := DifficultyInput{Distance: 1, Added: []Sample{chain[len(chain)-1]}}
+func (t *controllerTrial) input(chain []DifficultySample, s stretch) DifficultyInput {
+	in := DifficultyInput{Distance: 1, Added: []DifficultySample{chain[len(chain)-1]}}
 	var merged uint64
 	if len(chain) > 1 { // Genesis has no siblings.
 		merged = s.least + t.dice.Uint64N(s.most-s.least+1)

@@ -31,7 +31,7 @@ func TestControllerFlawsAreCaught(t *testing.T) {
 		})},
 		{"needs a state at genesis", "panic", flawedController(func(in mz.DifficultyInput, _ *mz.Difficulty) { _ = in.State[0] })},
 		{"sorts its input", "changed its input", flawedController(func(in mz.DifficultyInput, _ *mz.Difficulty) {
-			slices.SortFunc(in.Added, func(a, b mz.Sample) int { return int(a.Distance) - int(b.Distance) })
+			slices.SortFunc(in.Added, func(a, b mz.DifficultySample) int { return int(a.Distance) - int(b.Distance) })
 		})},
 		{"updates the state in place", "changed its input", flawedController(func(in mz.DifficultyInput, out *mz.Difficulty) {
 			copy(in.State, out.State)

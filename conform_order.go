@@ -11,7 +11,7 @@ import (
 
 // TestOrderer checks that the orderers from newOrderer keep the promises of
 // [Orderer], and returns an error that names the first one broken. A panic counts
-// as that. It makes about a hundred, each over a [MemDAG] of up to 200 blocks.
+// as that. It makes about a hundred, each over a DAG of up to 200 blocks.
 // Run it under the race detector too.
 //
 // With a nil sameAs, any way to weigh blocks and lay out merge sets passes.

@@ -378,7 +378,7 @@ func (l *mapLedger) Apply(step mz.Step) (receipt mz.Receipt, _ error) {
 	income := step.Share.Of(l.reward)
 	for _, encoded := range step.Transactions {
 		var tx mz.Transaction
-		fits := tx.UnmarshalBinary(encoded) == nil && !slices.ContainsFunc(tx.Entries, func(e mz.Entry) bool {
+		fits := tx.UnmarshalBinary(encoded) == nil && !slices.ContainsFunc(tx.Entries, func(e mz.TxEntry) bool {
 			return e.Pays > 0 && (e.Pays > l.accounts[e.Address].Balance || e.Nonce != l.accounts[e.Address].Nonce)
 		})
 		if receipt.Accepted = append(receipt.Accepted, fits); fits {

@@ -48,7 +48,7 @@ func ownController() stepController {
 func TestBuiltInsConform(t *testing.T) {
 	require.NoError(t, mz.TestStore(mz.NewMemStore(), nil))
 	require.NoError(t, mz.TestStateMachine(builtInLedger, payerParams(), samplePayments(t)))
-	require.NoError(t, mz.TestDAG(func() mz.DAG { return mz.NewMemDAG() }))
+	require.NoError(t, mz.TestDAG(mz.NewMemDAG))
 	require.NoError(t, mz.TestOrderer(builtInOrderer(5), ownOrderer(5)))
 	require.NoError(t, mz.TestOrderer(func(dag mz.DAG) mz.Orderer { return mz.NewPaperOrderer(dag) }, nil))
 	for _, rule := range []mz.DifficultyRule{mz.DifficultyDefault, mz.DifficultyPaper, mz.DifficultyFixed} {

@@ -56,6 +56,7 @@ func TestStateMachine(newMachine func(Params) (StateMachine, error), params Para
 		{"Load replaces the whole state", t.loadsOver},
 		{"Load refuses any record that Root would not cover", t.forgedRecords},
 		{"Rank changes nothing", func() error { return t.wander(t.rank) }},
+		{"a transaction is accepted at its sender's NextNonce", t.nonces},
 		{"Check needs no state and changes none", func() error { return t.wander(t.recheck) }},
 		{"Check may run at the same time as any method", t.checksBeside},
 		{"arguments are lent for the call, and results are the caller's", t.ownership},
@@ -491,4 +492,26 @@ func (t *machineTrial) checksBeside() error {
 func (t *machineTrial) ownership() error {
 	t.hostile = true
 	return during(t.wander(t.rank), "with arguments and results overwritten after each call")
+}
+
+// nonces applies the samples one by one. The mempool would never offer one whose
+// nonce does not seem due.
+func (t *machineTrial) nonces() error {
+	machine, err := t.config.newMachine()
+	ranker, ok := machine.(TxRanker)
+	if err != nil || !ok {
+		return err
+	}
+	for i, tx := range cloneTransactions(t.samples) {
+		rank, unranked := ranker.Rank(tx)
+		next := ranker.NextNonce(rank.Sender)
+		receipt, err := machine.Apply(Step{Position: uint64(i) + 1, Transactions: [][]byte{tx}})
+		if err != nil {
+			return during(err, "Apply of "+brief(tx))
+		}
+		if unranked == nil && receipt.Accepted[0] && rank.Nonce != next {
+			return fmt.Errorf("%s has nonce %d and was accepted, though NextNonce gave %d", brief(tx), rank.Nonce, next)
+		}
+	}
+	return nil
 }

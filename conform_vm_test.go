@@ -26,6 +26,7 @@ func (m *hookedMachine) Revert(s mz.Step, r mz.Receipt) error   { return m.rever
 func (m *hookedMachine) Root() (mz.Hash, error)                 { return m.root() }
 func (m *hookedMachine) Flush() ([]mz.Record, error)            { return m.flush() }
 func (m *hookedMachine) Load(records iter.Seq[mz.Record]) error { return m.load(records) }
+func (m *hookedMachine) NextNonce(mz.Address) uint64            { return 0 }
 func (m *hookedMachine) Rank(tx []byte) (mz.TxRank, error)      { m.rank(tx); return mz.TxRank{}, nil }
 
 type machineFlaw = func(*hookedMachine, *mapLedger)

@@ -7,7 +7,7 @@ import (
 )
 
 // A DAG records which blocks build on which. It knows nothing of work, order or
-// transactions. [MemDAG] is the built-in one; [TestDAG] checks yours.
+// transactions. [NewMemDAG] makes the built-in one; [TestDAG] checks yours.
 //
 // Add and Restore need exclusive access; the other methods may run at the same
 // time as each other. No method keeps a slice that it is given or hands out.

@@ -174,7 +174,7 @@ func (n *modelledNode) probe() {
 	require.Equal(t, want.Hash(), template.Hash())
 
 	old := w.near()
-	err = n.StateAt(old.hash, func(at *Header, machine StateMachine) error { return checkRoot(machine, at) })
+	err = n.ReadStateAt(old.hash, func(at *Header, machine StateMachine) error { return checkRoot(machine, at) })
 	require.True(t, err == nil || errors.Is(err, ErrPruned) || errors.Is(err, ErrUnknownBlock) || w.wrong[old], "%v", err)
 	require.NotErrorIs(t, err, ErrFault)
 	require.NoError(t, n.WriteSnapshot(io.Discard, n.final.hash))

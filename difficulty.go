@@ -11,7 +11,7 @@ import (
 )
 
 // A DifficultyController sets each block's target from the shape of its past.
-// [Controller] is the built-in one; [TestDifficultyController] checks yours.
+// [NewController] makes the built-in one; [TestDifficultyController] checks yours.
 type DifficultyController interface {
 	// Next returns the difficulty of a new block. It must be a pure function of
 	// its input, which it must not change or keep: what it wants to remember
@@ -35,14 +35,14 @@ type DifficultyInput struct {
 	// State is that of its head. It is empty if the head is genesis.
 	State []byte
 	// Parents are its parents, the head first.
-	Parents []Sample
+	Parents []DifficultySample
 	// Added is the head and then the merge set, in order. Along a head chain,
 	// every block of the past is added exactly once.
-	Added []Sample
+	Added []DifficultySample
 }
 
-// A Sample is what a controller sees of an earlier block.
-type Sample struct {
+// A DifficultySample is what a controller sees of an earlier block.
+type DifficultySample struct {
 	Target   Target
 	Distance uint64
 	// Depth is its [Merged.Depth], for a merged block in Added. Otherwise it is 0.
@@ -63,12 +63,7 @@ const (
 	controllerStateBytes = 3*32 + 2*8
 )
 
-// Controller is the [DifficultyController] of [Params.Difficulty]. It is safe for
-// concurrent use.
-//
-// A block's target is the smaller of a short and a long target. Each is an earlier
-// mean target, times PBPD, over the BPD that an earlier mean distance stands for.
-type Controller struct {
+type controller struct {
 	rule             DifficultyRule
 	curve            Curve
 	pbpd             uint64
@@ -79,15 +74,20 @@ type Controller struct {
 	easiest, initial Target
 }
 
-// NewController returns the controller that p calls for. It fails as
-// [Params.WithDefaults] does.
-func NewController(p Params) (*Controller, error) {
+// NewController returns the controller that p calls for, or fails as
+// [Params.WithDefaults] does. A block's target is the smaller of a short and a long
+// target. Each is an earlier mean target, times PBPD, over the BPD that an earlier mean
+// distance stands for.
+//
+// Its Next gives [ErrEncoding] for a state that it did not write, and [ErrParents]
+// for an input without parents.
+func NewController(p Params) (DifficultyController, error) {
 	p.Balances = nil // Of no use here, and maybe many.
 	p, err := p.WithDefaults()
 	if err != nil {
 		return nil, err
 	}
-	c := &Controller{
+	c := &controller{
 		rule: p.Difficulty, curve: p.Curve, pbpd: p.PBPD, epoch: p.Epoch, slack: p.Slack,
 		easiest: p.EasiestTarget, initial: p.InitialTarget,
 		// Without a cap, a few blocks on very old parents would drag the means
@@ -105,7 +105,7 @@ func NewController(p Params) (*Controller, error) {
 	return c, nil
 }
 
-// means is a Controller's state.
+// means is a controller's state.
 type means struct {
 	target        uint256.Int // running mean
 	distance      uint64      // running mean, in thousandths, times meanSpan
@@ -114,9 +114,7 @@ type means struct {
 	epochDistance uint64      // sum
 }
 
-// Next implements [DifficultyController]. A state that it did not write gives
-// [ErrEncoding], and an input without parents [ErrParents].
-func (c *Controller) Next(in DifficultyInput) (Difficulty, error) {
+func (c *controller) Next(in DifficultyInput) (Difficulty, error) {
 	if len(in.Parents) == 0 || uint64(len(in.Added)) >= in.Size {
 		return Difficulty{}, fmt.Errorf("%w: %d parents and %d added blocks for size %d",
 			ErrParents, len(in.Parents), len(in.Added), in.Size)
@@ -170,7 +168,7 @@ func (m *means) standIn(own *uint256.Int, milliDistance uint64, head *uint256.In
 	return a.Add(&a, &b), mean + (max(milliDistance, mean)-mean)*part/whole
 }
 
-func (c *Controller) fold(m *means, target *uint256.Int, milliDistance uint64) {
+func (c *controller) fold(m *means, target *uint256.Int, milliDistance uint64) {
 	var part uint256.Int
 	m.target.Sub(&m.target, part.Rsh(&m.target, meanSpanBits))
 	m.target.Add(&m.target, part.Rsh(target, meanSpanBits))
@@ -179,7 +177,7 @@ func (c *Controller) fold(m *means, target *uint256.Int, milliDistance uint64) {
 	m.epochDistance += (milliDistance + milli/2) / milli
 }
 
-func (c *Controller) endEpoch(m *means) {
+func (c *controller) endEpoch(m *means) {
 	meanDistance := m.epochDistance/c.epoch*milli + m.epochDistance%c.epoch*milli/c.epoch
 	long := c.steer(&m.epochTarget, meanDistance, c.slack)
 	m.long = *c.bound(&long).Int()
@@ -189,7 +187,7 @@ func (c *Controller) endEpoch(m *means) {
 // steer returns target × PBPD × slack / f(distance), or the largest number if
 // that does not fit. The paper prints the ratio the other way up, which would make
 // blocks easier when there are too many.
-func (c *Controller) steer(target *uint256.Int, milliDistance, slack uint64) (next uint256.Int) {
+func (c *controller) steer(target *uint256.Int, milliDistance, slack uint64) (next uint256.Int) {
 	want, have := c.pbpd*milli, max(c.curve.milliBPD(milliDistance), 1)
 	if c.rule != DifficultyPaper {
 		have = min(max(have, want/maxSwing), want*maxSwing)
@@ -200,7 +198,7 @@ func (c *Controller) steer(target *uint256.Int, milliDistance, slack uint64) (ne
 	return next
 }
 
-func (c *Controller) bound(target *uint256.Int) Target {
+func (c *controller) bound(target *uint256.Int) Target {
 	switch t := Target(target.Bytes32()); {
 	case t.compare(c.easiest) > 0:
 		return c.easiest
@@ -212,7 +210,7 @@ func (c *Controller) bound(target *uint256.Int) Target {
 }
 
 // meanTarget divides before it adds, so that the sum cannot overflow.
-func meanTarget(samples []Sample) *uint256.Int {
+func meanTarget(samples []DifficultySample) *uint256.Int {
 	var mean, part uint256.Int
 	for _, s := range samples {
 		mean.Add(&mean, part.Div(s.Target.Int(), uint256.NewInt(uint64(len(samples)))))
@@ -229,7 +227,7 @@ func (m *means) encode() []byte {
 	return binary.BigEndian.AppendUint64(binary.BigEndian.AppendUint64(b, m.distance), m.epochDistance)
 }
 
-func (c *Controller) decode(state []byte) (m means, err error) {
+func (c *controller) decode(state []byte) (m means, err error) {
 	if len(state) == 0 {
 		// At genesis, the network is taken to be on aim.
 		return means{target: *c.initial.Int(), long: *c.easiest.Int(), distance: c.curve.milliDistance(c.pbpd) * meanSpan}, nil

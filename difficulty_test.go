@@ -65,7 +65,7 @@ func (c *plainController) steer(target, milliDistance *big.Int, slack uint64) *b
 	return bigMax(bigMin(next, bigTarget(c.p.EasiestTarget)), bigTarget(hardestTarget))
 }
 
-func (c *plainController) fold(s Sample, head *big.Int) {
+func (c *plainController) fold(s DifficultySample, head *big.Int) {
 	span, whole, epoch := bigOf(256), bigOf(65536), bigOf(c.p.Epoch)
 	target, distance := bigTarget(s.Target), bigOf(1000*s.Distance)
 	if c.p.Difficulty == DifficultyDefault {
@@ -107,8 +107,8 @@ func (c *plainController) next(in DifficultyInput) (target Target) {
 type controlledChain struct {
 	t          require.TestingT
 	params     Params
-	controller *Controller
-	head       Sample
+	controller DifficultyController
+	head       DifficultySample
 	size       uint64
 	state      []byte
 }
@@ -118,16 +118,16 @@ func newControlledChain(t require.TestingT, p Params) *controlledChain {
 	require.NoError(t, err)
 	controller, err := NewController(p)
 	require.NoError(t, err)
-	return &controlledChain{t: t, params: p, controller: controller, head: Sample{Target: p.InitialTarget}, size: 1}
+	return &controlledChain{t: t, params: p, controller: controller, head: DifficultySample{Target: p.InitialTarget}, size: 1}
 }
 
-func (c *controlledChain) extend(distance uint64, merged ...Sample) DifficultyInput {
-	added := append([]Sample{c.head}, merged...)
+func (c *controlledChain) extend(distance uint64, merged ...DifficultySample) DifficultyInput {
+	added := append([]DifficultySample{c.head}, merged...)
 	c.size += uint64(len(added))
 	in := DifficultyInput{Size: c.size, Distance: distance, State: c.state, Parents: added[:min(len(added), 16)], Added: added}
 	out, err := c.controller.Next(in)
 	require.NoError(c.t, err)
-	c.head, c.state = Sample{Target: out.Target, Distance: distance}, out.State
+	c.head, c.state = DifficultySample{Target: out.Target, Distance: distance}, out.State
 	return in
 }
 
@@ -154,9 +154,9 @@ func TestControllerEqualsPlainVersion(t *testing.T) {
 		chain := newControlledChain(t, p)
 		plain := newPlainController(chain.params)
 		for range 30 {
-			merged := make([]Sample, rapid.IntRange(0, 20).Draw(t, "merged"))
+			merged := make([]DifficultySample, rapid.IntRange(0, 20).Draw(t, "merged"))
 			for i := range merged {
-				merged[i] = Sample{Target: chain.head.Target, Distance: anyDistance.Draw(t, "distance"), Depth: anyDistance.Draw(t, "depth")}
+				merged[i] = DifficultySample{Target: chain.head.Target, Distance: anyDistance.Draw(t, "distance"), Depth: anyDistance.Draw(t, "depth")}
 				if rapid.Bool().Draw(t, "other target") {
 					merged[i].Target = anyTarget.Draw(t, "target")
 				}
@@ -179,8 +179,8 @@ func TestControllerStaysInRangeAtBothEnds(t *testing.T) {
 			require.Equal(t, p.EasiestTarget, chain.head.Target)
 
 			for range 200 {
-				merged := Sample{Target: chain.head.Target, Distance: 4096, Depth: 4096}
-				chain.extend(4096, slices.Repeat([]Sample{merged}, 600)...)
+				merged := DifficultySample{Target: chain.head.Target, Distance: 4096, Depth: 4096}
+				chain.extend(4096, slices.Repeat([]DifficultySample{merged}, 600)...)
 				require.True(t, chain.params.allows(chain.head.Target), "%s, epoch %d", rule, epoch)
 			}
 			require.Equal(t, hardestTarget, chain.head.Target, "%s, epoch %d", rule, epoch)
@@ -194,19 +194,19 @@ func TestControllerStaysInRangeAtBothEnds(t *testing.T) {
 }
 
 func TestDeepBlocksCountOnlyByTheirWorkAndNeverEase(t *testing.T) {
-	easeAfter := func(s Sample) float64 {
+	easeAfter := func(s DifficultySample) float64 {
 		chain := newControlledChain(t, Params{InitialTarget: TargetFor(1 << 40)})
 		chain.extend(19)
 		before := chain.ease()
-		chain.extend(700, slices.Repeat([]Sample{s}, 600)...)
+		chain.extend(700, slices.Repeat([]DifficultySample{s}, 600)...)
 		return chain.ease() / before
 	}
 	cheap, dear := TargetFor(1<<16), TargetFor(1<<40)
-	assert.InDelta(t, 1, easeAfter(Sample{Target: cheap, Distance: 1, Depth: 257}), 0.01)
-	assert.InDelta(t, 1, easeAfter(Sample{Target: cheap, Distance: 64, Depth: 257}), 0.01)
-	assert.InDelta(t, 1, easeAfter(Sample{Target: dear, Distance: 1, Depth: 257}), 0.01)
-	assert.Less(t, easeAfter(Sample{Target: dear, Distance: 64, Depth: 257}), 0.5)
-	assert.Greater(t, easeAfter(Sample{Target: dear, Distance: 1, Depth: 256}), 2.0)
+	assert.InDelta(t, 1, easeAfter(DifficultySample{Target: cheap, Distance: 1, Depth: 257}), 0.01)
+	assert.InDelta(t, 1, easeAfter(DifficultySample{Target: cheap, Distance: 64, Depth: 257}), 0.01)
+	assert.InDelta(t, 1, easeAfter(DifficultySample{Target: dear, Distance: 1, Depth: 257}), 0.01)
+	assert.Less(t, easeAfter(DifficultySample{Target: dear, Distance: 64, Depth: 257}), 0.5)
+	assert.Greater(t, easeAfter(DifficultySample{Target: dear, Distance: 1, Depth: 256}), 2.0)
 }
 
 func TestControllerRefusesBadInput(t *testing.T) {
@@ -235,5 +235,5 @@ func TestEngineTellsTheControllerEachMergedDepth(t *testing.T) {
 	k.Add("side", "genesis")
 	k.Add("merger", k.Chain("main", "genesis", 5), "side")
 	require.NoError(t, k.Err())
-	require.Equal(t, []Sample{{TargetFor(2), 1, 0}, {TargetFor(2), 1, 7}}, last.Added)
+	require.Equal(t, []DifficultySample{{TargetFor(2), 1, 0}, {TargetFor(2), 1, 7}}, last.Added)
 }

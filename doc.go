@@ -40,9 +40,9 @@
 // The engine joins four parts. Each is a small interface with a form in memory and a
 // check for your own, and each works without the engine.
 //
-//   - dag.go: [DAG], [MemDAG], [TestDAG]. What builds on what.
-//   - order.go: [Orderer], [MemOrderer], [TestOrderer]. Weight and order.
-//   - difficulty.go: [DifficultyController], [Controller], [TestDifficultyController].
+//   - dag.go: [DAG], [NewMemDAG], [TestDAG]. What builds on what.
+//   - order.go: [Orderer], [NewOrderer], [TestOrderer]. Weight and order.
+//   - difficulty.go: [DifficultyController], [NewController], [TestDifficultyController].
 //   - vm.go: [StateMachine], [Ledger], [TestStateMachine]. What transactions mean.
 //
 // Around them:

@@ -12,7 +12,7 @@ var (
 	ErrDuplicate = errors.New("already known")
 	// ErrOrphan means that a parent is missing. See [OrphanError].
 	ErrOrphan = errors.New("missing parent")
-	// ErrInvalid means that a rule was broken, and the sender is to blame.
+	// ErrInvalid means that a block breaks a rule, and the sender is to blame.
 	// See [RuleError].
 	ErrInvalid = errors.New("invalid block")
 	// ErrFault means that this node's store or one of its own components

@@ -48,7 +48,7 @@ func (e *Engine) standing(block Hash) (Standing, error) {
 	}, nil
 }
 
-// An Outcome is what has become of a transaction.
+// An Outcome is what has become of a transaction: always one of these four.
 type Outcome string
 
 const (

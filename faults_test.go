@@ -117,6 +117,7 @@ func TestLargestBlock(t *testing.T) {
 	require.Less(t, allocated(func() {
 		_, decodeErr := e.DecodeBlock(data)
 		_, smallErr := small.DecodeBlock(data[:small.config.Params.MaxBlockBytes+1])
+		require.ErrorIs(t, smallErr, ErrInvalid)
 		_, submitErr := e.Submit(decoded)
 		_, encodeErr := decoded.MarshalBinary()
 		for _, err := range []error{decodeErr, smallErr, submitErr, encodeErr, new(Block).UnmarshalBinary(data)} {

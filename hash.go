@@ -53,6 +53,8 @@ func (h *Hash) UnmarshalText(text []byte) error {
 
 // An Address names a miner or an account. Consensus gives it no meaning; to the
 // [Ledger] it is an Ed25519 public key. Its text form is 64 hex digits.
+//
+// Anyone can sign for the zero Address, so money that goes there is free to take.
 type Address [32]byte
 
 // String returns 64 hex digits.

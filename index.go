@@ -38,7 +38,9 @@ func newBody(txs [][]byte) *body { return &body{txs: txs, ids: txIDs(txs)} }
 
 func (n *entry) size() uint64 { return n.header.Size }
 
-func (n *entry) sample() Sample { return Sample{Target: n.header.Target, Distance: n.header.Distance} }
+func (n *entry) sample() DifficultySample {
+	return DifficultySample{Target: n.header.Target, Distance: n.header.Distance}
+}
 
 func byRank(a, b *entry) int { return compareRank(&a.header.Weight, a.hash, &b.header.Weight, b.hash) }
 
@@ -125,7 +127,7 @@ func sortParents(parents []*entry) {
 // must be sorted, and its merge set. It applies no limits.
 func (x *blockIndex) draft(parents []*entry) (*Header, []Merged, error) {
 	h := &Header{Network: x.network, Parents: make([]Hash, len(parents))}
-	in := DifficultyInput{State: parents[0].header.Controller, Parents: make([]Sample, len(parents))}
+	in := DifficultyInput{State: parents[0].header.DifficultyState, Parents: make([]DifficultySample, len(parents))}
 	for i, p := range parents {
 		h.Parents[i], in.Parents[i] = p.hash, p.sample()
 	}
@@ -136,7 +138,7 @@ func (x *blockIndex) draft(parents []*entry) (*Header, []Merged, error) {
 		return nil, nil, fault(err)
 	}
 	in.Size, in.Distance = at.Size, at.Distance
-	in.Added = append(make([]Sample, 0, 1+len(merged)), parents[0].sample())
+	in.Added = append(make([]DifficultySample, 0, 1+len(merged)), parents[0].sample())
 	for _, m := range merged {
 		sample := x.entries[m.Block].sample()
 		sample.Depth = m.Depth
@@ -154,6 +156,6 @@ func (x *blockIndex) draft(parents []*entry) (*Header, []Merged, error) {
 		return nil, nil, fault(err)
 	}
 	h.Size, h.Distance, h.Weight = at.Size, at.Distance, at.Weight
-	h.Target, h.Controller = difficulty.Target, append([]byte(nil), difficulty.State...)
+	h.Target, h.DifficultyState = difficulty.Target, append([]byte(nil), difficulty.State...)
 	return h, merged, nil
 }

@@ -2,12 +2,14 @@ package mazzaroth
 
 import (
 	"crypto/rand"
+	"errors"
+	"fmt"
 
 	"github.com/oasisprotocol/curve25519-voi/primitives/ed25519"
 )
 
 // A Key is the Ed25519 private key of an account. It is safe for concurrent use,
-// and may be copied. Printing, logging or marshalling it never shows the secret:
+// and may be copied. Printing or logging it never shows the secret, and it has no JSON:
 // save [Key.Seed] to keep it. The zero Key cannot sign.
 type Key struct {
 	address Address
@@ -48,6 +50,11 @@ func (k Key) Address() Address { return k.address }
 // String names the key by its address.
 func (k Key) String() string { return "key of " + k.address.String() }
 
+// MarshalJSON fails with [ErrConfig], or saving a Key would silently lose it.
+func (k Key) MarshalJSON() ([]byte, error) {
+	return nil, fmt.Errorf("%w: the %v has no JSON; save its Seed", ErrConfig, k)
+}
+
 // A Payment is the usual transaction: one account pays another.
 type Payment struct {
 	// To gets Amount, and the miner gets Fee. The payer loses both.
@@ -61,14 +68,18 @@ type Payment struct {
 // Pay returns a payment from the key's account, signed for the network with the
 // given [Params.ID] and encoded. With an Amount of zero it pays the fee alone,
 // which is a way to use up a nonce. It fails with [ErrTransaction] if it would
-// move nothing, or pay the payer, or if Amount and Fee together pass 64 bits.
+// move nothing, or pay the payer or the zero [Address], or if Amount and Fee together
+// pass 64 bits.
 func (k Key) Pay(network Hash, p Payment) ([]byte, error) {
+	if p.Amount > 0 && p.To == (Address{}) {
+		return nil, invalidTransaction(errors.New("the payment has no recipient"))
+	}
 	if p.Amount+p.Fee < p.Amount {
 		return nil, invalidTransaction(errSumWraps)
 	}
-	tx := Transaction{Fee: p.Fee, Entries: []Entry{{Address: k.address, Pays: p.Amount + p.Fee, Nonce: p.Nonce}}}
+	tx := Transaction{Fee: p.Fee, Entries: []TxEntry{{Address: k.address, Pays: p.Amount + p.Fee, Nonce: p.Nonce}}}
 	if p.Amount > 0 {
-		tx.Entries = append(tx.Entries, Entry{Address: p.To, Receives: p.Amount})
+		tx.Entries = append(tx.Entries, TxEntry{Address: p.To, Receives: p.Amount})
 	}
 	if err := tx.Sign(network, k); err != nil {
 		return nil, err

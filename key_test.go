@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"crypto/ed25519"
 	"encoding/base64"
+	"encoding/json"
 	"fmt"
 	"log/slog"
 	"math"
@@ -59,7 +60,7 @@ func TestKeyPay(t *testing.T) {
 
 	tx, err = holders[1].Pay(r.network, Payment{Fee: 2})
 	require.NoError(t, err)
-	require.Equal(t, r.tx(2, Entry{Address: holderB, Pays: 2}), tx)
+	require.Equal(t, r.tx(2, TxEntry{Address: holderB, Pays: 2}), tx)
 
 	for name, p := range map[string]Payment{
 		"nothing":   {To: holderA},
@@ -70,5 +71,12 @@ func TestKeyPay(t *testing.T) {
 		require.ErrorIs(t, err, ErrTransaction, name)
 	}
 	_, err = Key{}.Pay(r.network, Payment{To: holderA, Amount: 1})
+	require.ErrorIs(t, err, ErrConfig)
+}
+
+func TestMoneyAndKeysAreNotLostByAnOversight(t *testing.T) {
+	_, err := cast[0].Pay(Hash{}, Payment{Amount: 5})
+	require.ErrorIs(t, err, ErrTransaction)
+	_, err = json.Marshal(struct{ Wallet Key }{cast[0]})
 	require.ErrorIs(t, err, ErrConfig)
 }

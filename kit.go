@@ -54,6 +54,9 @@ type BlockSpec struct {
 
 // NewKit returns a kit for the network of config. Where config leaves them open, the
 // target is the easiest that can be missed and is fixed, so that mining takes no time.
+// That makes another network than config's own: sign for [Kit.Network]. A target that
+// config does set is really mined, so to test a live network's rules, clear its
+// EasiestTarget, InitialTarget and Difficulty.
 func NewKit(config Config) *Kit {
 	config.Params = config.Params.clone()
 	if p := &config.Params; p.EasiestTarget == (Target{}) {

@@ -38,7 +38,7 @@ func brokenRules(t *testing.T, k *Kit, b *Block) (broken []error) {
 	rule(ErrTooLarge, b.encodedLen() > p.MaxBlockBytes)
 	rule(ErrNetwork, h.Network != k.Network())
 	rule(ErrWork, b.Hash().Compare(Hash(h.Target)) >= 0)
-	rule(ErrTarget, h.Target != want.Target || !slices.Equal(h.Controller, want.Controller))
+	rule(ErrTarget, h.Target != want.Target || !slices.Equal(h.DifficultyState, want.DifficultyState))
 	rule(ErrParents, !slices.Equal(h.Parents, want.Parents) || len(distinct) > int(p.MaxParents) || slices.ContainsFunc(x.parents, needless))
 	rule(ErrPlacement, h.Size != x.size() || h.Distance != x.distance() || h.Weight.ToBig().Cmp(x.weight) != 0)
 	rule(ErrMergeSet, len(x.mergeSet()) > int(p.MaxMergeSet))

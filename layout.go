@@ -6,7 +6,7 @@ import (
 	"github.com/mazzaroth-go/mazzaroth/internal/graph"
 )
 
-// layout is the working space in which [MemOrderer] finds, orders and weighs one
+// layout is the working space in which a memOrderer finds, orders and weighs one
 // block's merge set.
 type layout struct {
 	parents []graph.ID
@@ -31,7 +31,7 @@ const (
 )
 
 // outranks reports whether a has a higher rank than b.
-func (o *MemOrderer) outranks(a, b graph.ID) bool {
+func (o *memOrderer) outranks(a, b graph.ID) bool {
 	wa, wb := &o.nodes.At(a).weight, &o.nodes.At(b).weight
 	switch {
 	case wa[2] != wb[2]:
@@ -44,7 +44,7 @@ func (o *MemOrderer) outranks(a, b graph.ID) bool {
 	return o.blocks.hash(a).Compare(*o.blocks.hash(b)) > 0
 }
 
-func (o *MemOrderer) highest(blocks []graph.ID) graph.ID {
+func (o *memOrderer) highest(blocks []graph.ID) graph.ID {
 	top := graph.None
 	for _, id := range blocks {
 		if top == graph.None || o.outranks(id, top) {
@@ -56,7 +56,7 @@ func (o *MemOrderer) highest(blocks []graph.ID) graph.ID {
 
 // layOut finds the merge set of a block with the layout's parents and the given
 // head, and puts it in order.
-func (o *MemOrderer) layOut(head graph.ID) error {
+func (o *memOrderer) layOut(head graph.ID) error {
 	l := &o.layout
 	l.head, l.order, l.ends = head, l.order[:0], l.ends[:0]
 	if head == graph.None || len(l.parents) == 1 {
@@ -74,7 +74,7 @@ func (o *MemOrderer) layOut(head graph.ID) error {
 
 // collect walks down from the parents to the edge of the head's past, and counts
 // each merged block's children on the way.
-func (o *MemOrderer) collect() error {
+func (o *memOrderer) collect() error {
 	l := &o.layout
 	if l.round++; l.round == 0 {
 		for id := range o.nodes.Len() {
@@ -119,7 +119,7 @@ func (o *MemOrderer) collect() error {
 
 // arrange orders the merge set from its end: of the blocks whose children are all
 // placed, the one of lowest rank goes in front of those placed.
-func (o *MemOrderer) arrange() {
+func (o *memOrderer) arrange() {
 	l := &o.layout
 	for _, id := range l.parents {
 		if o.nodes.At(id).visit.note == 0 {
@@ -139,7 +139,7 @@ func (o *MemOrderer) arrange() {
 	}
 }
 
-func (o *MemOrderer) pushReady(id graph.ID) {
+func (o *memOrderer) pushReady(id graph.ID) {
 	o.layout.ready = append(o.layout.ready, id)
 	heap := o.layout.ready
 	i := len(heap) - 1
@@ -149,7 +149,7 @@ func (o *MemOrderer) pushReady(id graph.ID) {
 	heap[i] = id
 }
 
-func (o *MemOrderer) popReady() graph.ID {
+func (o *memOrderer) popReady() graph.ID {
 	heap := o.layout.ready
 	n := len(heap) - 1
 	lowest, last, i := heap[0], heap[n], 0
@@ -167,7 +167,7 @@ func (o *MemOrderer) popReady() graph.ID {
 }
 
 // weigh fills in the node of the block that was just laid out.
-func (o *MemOrderer) weigh(n *orderNode, work [2]uint64) {
+func (o *memOrderer) weigh(n *orderNode, work [2]uint64) {
 	l := &o.layout
 	n.work, n.size = work, 1
 	if l.head != graph.None {
@@ -190,7 +190,7 @@ func (o *MemOrderer) weigh(n *orderNode, work [2]uint64) {
 
 // fork returns the block on which a merged block and the head agree. If the
 // block's own head is merged too, that came earlier and has the same fork.
-func (o *MemOrderer) fork(id graph.ID) graph.ID {
+func (o *memOrderer) fork(id graph.ID) graph.ID {
 	below := o.links.Parent(id)
 	if below == graph.None {
 		return graph.None

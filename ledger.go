@@ -237,6 +237,9 @@ func (l *Ledger) income(txs [][]byte, receipt Receipt, reward uint64) (uint64, b
 	return income, true
 }
 
+// NextNonce returns the sender's [Account.Nonce].
+func (l *Ledger) NextNonce(sender Address) uint64 { return l.account(&sender).Nonce }
+
 // Rank describes a transaction for the mempool. Its Sender is the signer that pays
 // most, and of equals the one with the lowest address. If that signer's nonce is due,
 // the transaction must fit the state now. If it is still to come, what it states may
@@ -254,11 +257,11 @@ func (l *Ledger) Rank(tx []byte) (TxRank, error) {
 		}
 	}
 	a := l.account(sender.address)
-	rank := TxRank{Sender: *sender.address, Nonce: sender.nonce, NextNonce: a.Nonce, Fee: l.tx.fee, Cost: sender.pays, Funds: a.Balance}
+	rank := TxRank{Sender: *sender.address, Nonce: sender.nonce, Fee: l.tx.fee, Cost: sender.pays, Funds: a.Balance}
 	for i := range l.tx.entries {
 		e := &l.tx.entries[i]
 		err := e.misfit(l.account(e.address))
-		if err != nil && (rank.Nonce <= rank.NextNonce || !mayComeTrue(err)) {
+		if err != nil && (rank.Nonce <= a.Nonce || !mayComeTrue(err)) {
 			return TxRank{}, fmt.Errorf("account %v: %w", *e.address, err)
 		}
 	}

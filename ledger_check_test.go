@@ -87,8 +87,8 @@ func TestLedgerEdgeSignaturesGetOneVerdict(t *testing.T) {
 	r := newLedgerRig(t, nil)
 	crowd := paymentsFromStrangers(t, r.network, 250)
 	signedAs := func(signer Address, point, s [32]byte) []byte {
-		entry := Entry{Address: signer, Pays: 1, Signature: slices.Concat(point[:], s[:])}
-		tx, err := Transaction{Entries: []Entry{entry}, Fee: 1}.MarshalBinary()
+		entry := TxEntry{Address: signer, Pays: 1, Signature: slices.Concat(point[:], s[:])}
+		tx, err := Transaction{Entries: []TxEntry{entry}, Fee: 1}.MarshalBinary()
 		require.NoError(t, err)
 		return tx
 	}

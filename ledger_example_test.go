@@ -46,7 +46,7 @@ func ExampleTransaction() {
 	alice, bob, shop := mazzaroth.NewKey(), mazzaroth.NewKey(), mazzaroth.NewKey()
 	network, _ := mazzaroth.Params{}.ID()
 
-	bill := mazzaroth.Transaction{Fee: 1, Entries: []mazzaroth.Entry{
+	bill := mazzaroth.Transaction{Fee: 1, Entries: []mazzaroth.TxEntry{
 		{Address: alice.Address(), Pays: 21},
 		{Address: bob.Address(), Pays: 20},
 		{Address: shop.Address(), Receives: 40},

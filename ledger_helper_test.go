@@ -36,10 +36,10 @@ func newLedgerRig(t require.TestingT, balances map[Address]uint64, rewards ...Re
 }
 
 // signedByHolders encodes a transaction with the signature of every holder who has to sign.
-func signedByHolders(t require.TestingT, network Hash, fee uint64, entries ...Entry) []byte {
+func signedByHolders(t require.TestingT, network Hash, fee uint64, entries ...TxEntry) []byte {
 	tx := Transaction{Entries: entries, Fee: fee}
 	for _, key := range holders {
-		if slices.ContainsFunc(entries, func(e Entry) bool { return e.Address == key.Address() && e.signs() }) {
+		if slices.ContainsFunc(entries, func(e TxEntry) bool { return e.Address == key.Address() && e.signs() }) {
 			require.NoError(t, tx.Sign(network, key))
 		}
 	}
@@ -48,12 +48,12 @@ func signedByHolders(t require.TestingT, network Hash, fee uint64, entries ...En
 	return encoded
 }
 
-func (r *ledgerRig) tx(fee uint64, entries ...Entry) []byte {
+func (r *ledgerRig) tx(fee uint64, entries ...TxEntry) []byte {
 	return signedByHolders(r.t, r.network, fee, entries...)
 }
 
 func (r *ledgerRig) pay(from, to Address, amount, fee, nonce uint64) []byte {
-	return r.tx(fee, Entry{Address: from, Pays: amount + fee, Nonce: nonce}, Entry{Address: to, Receives: amount})
+	return r.tx(fee, TxEntry{Address: from, Pays: amount + fee, Nonce: nonce}, TxEntry{Address: to, Receives: amount})
 }
 
 // block applies the next step, with a full share for ledgerMiner, and returns what was accepted.

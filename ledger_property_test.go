@@ -52,7 +52,7 @@ func (p plainLedger) draw(t *rapid.T) (tx Transaction) {
 	parties := rapid.Permutation(holders).Draw(t, "parties")[:rapid.IntRange(1, 4).Draw(t, "count")]
 	payers := rapid.IntRange(1, len(parties)).Draw(t, "payers")
 	for i, key := range parties {
-		e, a := Entry{Address: key.Address()}, p[key.Address()]
+		e, a := TxEntry{Address: key.Address()}, p[key.Address()]
 		if i < payers {
 			e.Pays = min(mostly(rapid.Uint64Max(a.Balance).Draw(t, "pays")), math.MaxUint64-tx.Fee)
 		} else {

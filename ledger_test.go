@@ -12,8 +12,8 @@ import (
 
 func TestLedgerUndoesOnlyTheCopyThatWasAccepted(t *testing.T) {
 	r := newLedgerRig(t, map[Address]uint64{holderA: 10})
-	tx := r.tx(0, Entry{Address: holderA, Balance: new(uint64(10)), Pays: 3},
-		Entry{Address: holderB, Balance: new(uint64(0)), Receives: 3})
+	tx := r.tx(0, TxEntry{Address: holderA, Balance: new(uint64(10)), Pays: 3},
+		TxEntry{Address: holderB, Balance: new(uint64(0)), Receives: 3})
 	require.Equal(t, []bool{true}, r.block(tx))
 	require.Equal(t, []bool{false}, r.block(tx))
 	r.undo()
@@ -24,8 +24,8 @@ func TestLedgerUndoesOnlyTheCopyThatWasAccepted(t *testing.T) {
 
 func TestLedgerDoesNotUndoWhatWasIgnored(t *testing.T) {
 	r := newLedgerRig(t, map[Address]uint64{holderC: 5, holderD: 5})
-	tx := r.tx(0, Entry{Address: holderC, Balance: new(uint64(10)), Pays: 5},
-		Entry{Address: holderD, Balance: new(uint64(0)), Receives: 5})
+	tx := r.tx(0, TxEntry{Address: holderC, Balance: new(uint64(10)), Pays: 5},
+		TxEntry{Address: holderD, Balance: new(uint64(0)), Receives: 5})
 	require.Equal(t, []bool{false}, r.block(tx))
 	r.undo()
 	require.Equal(t, []uint64{5, 5}, r.balances(holderC, holderD))
@@ -40,8 +40,8 @@ func TestLedgerPaymentDoesNotRunAgainWhenBalancesComeBack(t *testing.T) {
 func TestLedgerTwoCustomersPayOneShop(t *testing.T) {
 	for _, shopBalance := range []*uint64{nil, new(uint64(0))} {
 		r := newLedgerRig(t, map[Address]uint64{holderA: 10, holderB: 10})
-		shop := Entry{Address: holderC, Receives: 4, Balance: shopBalance}
-		accepted := r.block(r.tx(0, Entry{Address: holderA, Pays: 4}, shop), r.tx(0, Entry{Address: holderB, Pays: 4}, shop))
+		shop := TxEntry{Address: holderC, Receives: 4, Balance: shopBalance}
+		accepted := r.block(r.tx(0, TxEntry{Address: holderA, Pays: 4}, shop), r.tx(0, TxEntry{Address: holderB, Pays: 4}, shop))
 		require.Equal(t, []bool{true, shopBalance == nil}, accepted)
 	}
 }
@@ -49,7 +49,7 @@ func TestLedgerTwoCustomersPayOneShop(t *testing.T) {
 func TestLedgerMinimum(t *testing.T) {
 	r := newLedgerRig(t, map[Address]uint64{holderA: 100}, Reward{Amount: 1})
 	set := func(old, minimum, nonce uint64) []byte {
-		return r.tx(0, Entry{Address: holderB, Minimum: &MinimumChange{old, minimum}, Nonce: nonce})
+		return r.tx(0, TxEntry{Address: holderB, Minimum: &MinimumChange{old, minimum}, Nonce: nonce})
 	}
 	require.Equal(t, []bool{true, false, true},
 		r.block(set(0, 20, 0), r.pay(holderA, holderB, 19, 0, 0), r.pay(holderA, holderB, 20, 0, 0)))
@@ -176,13 +176,13 @@ func TestLedgerLoadRefuses(t *testing.T) {
 
 func TestLedgerRank(t *testing.T) {
 	r := newLedgerRig(t, map[Address]uint64{holderB: 10, holderC: 10})
-	r.block(r.pay(holderB, holderA, 1, 0, 0), r.tx(0, Entry{Address: holderD, Minimum: &MinimumChange{New: 5}}))
+	r.block(r.pay(holderB, holderA, 1, 0, 0), r.tx(0, TxEntry{Address: holderD, Minimum: &MinimumChange{New: 5}}))
 	before := r.root()
 	stated := func(nonce uint64) []byte {
-		return r.tx(2, Entry{Address: holderB, Pays: 2, Nonce: nonce, Balance: new(uint64(4))})
+		return r.tx(2, TxEntry{Address: holderB, Pays: 2, Nonce: nonce, Balance: new(uint64(4))})
 	}
 	joint := func(nonceB, nonceC uint64) []byte {
-		return r.tx(2, Entry{Address: holderC, Pays: 1, Nonce: nonceC}, Entry{Address: holderB, Pays: 1, Nonce: nonceB})
+		return r.tx(2, TxEntry{Address: holderC, Pays: 1, Nonce: nonceC}, TxEntry{Address: holderB, Pays: 1, Nonce: nonceB})
 	}
 	for name, c := range map[string]struct {
 		tx    []byte
@@ -207,7 +207,7 @@ func TestLedgerRank(t *testing.T) {
 		require.ErrorIs(t, err, c.err, name)
 		require.Equal(t, name == "malformed", errors.Is(err, ErrTransaction), name)
 		if c.err == nil {
-			require.Equal(t, TxRank{Sender: holderB, Nonce: c.nonce, NextNonce: 1, Fee: 2, Cost: c.cost, Funds: 9}, rank, name)
+			require.Equal(t, TxRank{Sender: holderB, Nonce: c.nonce, Fee: 2, Cost: c.cost, Funds: 9}, rank, name)
 		}
 	}
 	require.Equal(t, before, r.root())

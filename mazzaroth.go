@@ -77,7 +77,8 @@ func New(config Config) (*Engine, error) {
 }
 
 // Submit adds one block, and any orphans that were waiting for it. If it returns
-// nil, the block is in the store. Otherwise the error is the block's [Refusal] or
+// nil, the block is in the store, though it may be in [Update.WrongRoot] or
+// [Update.Conflicts]. Otherwise the error is the block's [Refusal] or
 // a fault, as for [Engine.Import]. The update is good unless there was a fault.
 func (e *Engine) Submit(block *Block) (Update, error) {
 	update, err := e.Import([]*Block{block})
@@ -197,8 +198,8 @@ func (e *Engine) fail(err error) error {
 func closedBy(fault error) error { return fmt.Errorf("%w after %w", ErrClosed, fault) }
 
 // Close waits for the calls that use the store, after which the store may be closed
-// or opened again. Later calls fail with [ErrClosed]. Close returns nil, or the
-// fault that had already closed the engine. An engine that is dropped without Close
+// or opened again. Later calls that can fail do so with [ErrClosed]; the others answer
+// as of the last commit. Close returns nil, or the fault that had already closed the engine. An engine that is dropped without Close
 // loses nothing.
 func (e *Engine) Close() error {
 	e.writer.Lock()

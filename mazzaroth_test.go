@@ -139,7 +139,7 @@ func TestStateEqualsAReplayAfterEveryReorg(t *testing.T) {
 		best, sound := plain.blocks[k.Hash("genesis")], map[Hash]bool{k.Hash("genesis"): true}
 		for _, b := range k.Blocks() {
 			fresh, _ := replay(t, k, plain, b.Hash())
-			require.NoError(t, e.StateAt(b.Hash(), func(_ *Header, machine StateMachine) error {
+			require.NoError(t, e.ReadStateAt(b.Hash(), func(_ *Header, machine StateMachine) error {
 				require.Equal(t, mustRoot(t, fresh), mustRoot(t, machine))
 				return nil
 			}))

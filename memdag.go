@@ -8,11 +8,7 @@ import (
 	"github.com/mazzaroth-go/mazzaroth/internal/graph"
 )
 
-// MemDAG is a [DAG] in memory. Adding a block takes time in proportion to what it
-// merges, and InPast takes constant time for blocks that arrived close together
-// and logarithmic time otherwise. It holds up to 2^31 - 2 parent links; past that,
-// Add fails with [ErrTooLarge].
-type MemDAG struct {
+type memDAG struct {
 	blocks blockTable
 	nodes  graph.Paged[dagNode]
 	// trunk links each block to its largest parent. A block's past is that
@@ -33,14 +29,15 @@ type dagNode struct {
 	seenBy graph.ID // the last block whose insertion visited it
 }
 
-// NewMemDAG returns an empty DAG.
-func NewMemDAG() *MemDAG { return &MemDAG{} }
+// NewMemDAG returns an empty DAG in memory. Adding a block takes time in proportion to
+// what it merges, and InPast takes constant time for blocks that arrived close together
+// and logarithmic time otherwise. It holds up to 2^31 - 2 parent links; past that,
+// Add fails with [ErrTooLarge].
+func NewMemDAG() DAG { return &memDAG{} }
 
-// Add implements [DAG].
-func (d *MemDAG) Add(block Hash, parents []Hash) error { return d.insert(&block, parents, 0) }
+func (d *memDAG) Add(block Hash, parents []Hash) error { return d.insert(&block, parents, 0) }
 
-// Restore implements [DAG].
-func (d *MemDAG) Restore(block Hash, parents []Hash, size uint64) error {
+func (d *memDAG) Restore(block Hash, parents []Hash, size uint64) error {
 	if size == 0 || size > maxSize {
 		return fmt.Errorf("%w: block %v has size %d", ErrPlacement, block, size)
 	}
@@ -48,7 +45,7 @@ func (d *MemDAG) Restore(block Hash, parents []Hash, size uint64) error {
 }
 
 // insert adds a block, or restores it if a size is given.
-func (d *MemDAG) insert(block *Hash, parents []Hash, size uint64) (err error) {
+func (d *memDAG) insert(block *Hash, parents []Hash, size uint64) (err error) {
 	if d.parents, err = d.blocks.admit(d.parents[:0], block, parents, size != 0); err != nil {
 		return err
 	}
@@ -85,7 +82,7 @@ func (d *MemDAG) insert(block *Hash, parents []Hash, size uint64) (err error) {
 // indexAdded counts the blocks that the new block id adds to the past of its
 // largest parent. The recent ones are a difference of bits; any others are found
 // by a walk, and noted in lateAdders.
-func (d *MemDAG) indexAdded(id, largest graph.ID, recent recentBits) int {
+func (d *memDAG) indexAdded(id, largest graph.ID, recent recentBits) int {
 	added := d.work[:0]
 	for w, word := range recent.andNot(d.nodes.At(largest).recent.seenFrom(id - largest)).words() {
 		for ; word != 0; word &= word - 1 {
@@ -106,7 +103,7 @@ func (d *MemDAG) indexAdded(id, largest graph.ID, recent recentBits) int {
 	}
 }
 
-func (d *MemDAG) addsLate(id, largest, old graph.ID) bool {
+func (d *memDAG) addsLate(id, largest, old graph.ID) bool {
 	n := d.nodes.At(old)
 	if n.seenBy == id {
 		return false
@@ -121,7 +118,7 @@ func (d *MemDAG) addsLate(id, largest, old graph.ID) bool {
 	return true
 }
 
-func (d *MemDAG) dropTip(n *dagNode) {
+func (d *memDAG) dropTip(n *dagNode) {
 	if n.tipAt < 0 {
 		return
 	}
@@ -131,7 +128,7 @@ func (d *MemDAG) dropTip(n *dagNode) {
 }
 
 // reaches reports whether a is b or in its past.
-func (d *MemDAG) reaches(b, a graph.ID) bool {
+func (d *memDAG) reaches(b, a graph.ID) bool {
 	if a >= b {
 		return a == b
 	}
@@ -153,8 +150,7 @@ func (d *MemDAG) reaches(b, a graph.ID) bool {
 	}
 }
 
-// InPast implements [DAG].
-func (d *MemDAG) InPast(a, b Hash) (bool, error) {
+func (d *memDAG) InPast(a, b Hash) (bool, error) {
 	ida, idb := d.blocks.find(&a), d.blocks.find(&b)
 	if ida == graph.None {
 		return false, unknownBlock(a)
@@ -165,8 +161,7 @@ func (d *MemDAG) InPast(a, b Hash) (bool, error) {
 	return ida != idb && d.reaches(idb, ida), nil
 }
 
-// Parents implements [DAG].
-func (d *MemDAG) Parents(block Hash) ([]Hash, error) {
+func (d *memDAG) Parents(block Hash) ([]Hash, error) {
 	id := d.blocks.find(&block)
 	if id == graph.None {
 		return nil, unknownBlock(block)
@@ -174,15 +169,13 @@ func (d *MemDAG) Parents(block Hash) ([]Hash, error) {
 	return d.blocks.hashes(d.blocks.parents.At(id)), nil
 }
 
-// Tips implements [DAG].
-func (d *MemDAG) Tips() []Hash {
+func (d *memDAG) Tips() []Hash {
 	tips := d.blocks.hashes(d.tips)
 	slices.SortFunc(tips, Hash.Compare)
 	return tips
 }
 
-// Size implements [DAG].
-func (d *MemDAG) Size(block Hash) (uint64, error) {
+func (d *memDAG) Size(block Hash) (uint64, error) {
 	id := d.blocks.find(&block)
 	if id == graph.None {
 		return 0, unknownBlock(block)

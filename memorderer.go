@@ -13,10 +13,9 @@ import (
 	"github.com/mazzaroth-go/mazzaroth/internal/graph"
 )
 
-// MemOrderer is an [Orderer] in memory, over any [DAG]. Each block keeps its head
-// and its merge set, and no single order is stored, so a reorg costs nothing. A
-// block's cost follows its merge set, and the logarithm of the depth of its merges.
-type MemOrderer struct {
+// A memOrderer keeps each block's head and merge set, and no single order, so a reorg
+// costs nothing.
+type memOrderer struct {
 	dag     DAG
 	window  uint64
 	uniform bool // every block's work counts as 1
@@ -51,15 +50,18 @@ func (w *weight) add(work [2]uint64) {
 	w[2] += carry
 }
 
-// NewOrderer returns an orderer with the default rule: a block's weight is its
-// head's, plus its own work, plus that of each merged block whose depth is at most
+// NewOrderer returns an orderer in memory with the default rule: a block's weight is
+// its head's, plus its own work, plus that of each merged block whose depth is at most
 // window. The dag must be empty, and only the orderer may add to it.
-func NewOrderer(dag DAG, window uint64) *MemOrderer { return &MemOrderer{dag: dag, window: window} }
+//
+// A block's cost follows its merge set, and the logarithm of the depth of its merges.
+// A loop over Order sees the DAG as it was when the loop began, and may add blocks.
+func NewOrderer(dag DAG, window uint64) Orderer { return &memOrderer{dag: dag, window: window} }
 
 // NewPaperOrderer is like [NewOrderer], with the paper's rule: a block's weight is
 // its size. See [OrderPaper].
-func NewPaperOrderer(dag DAG) *MemOrderer {
-	return &MemOrderer{dag: dag, window: math.MaxUint64, uniform: true}
+func NewPaperOrderer(dag DAG) Orderer {
+	return &memOrderer{dag: dag, window: math.MaxUint64, uniform: true}
 }
 
 // newOrderer returns the orderer that p calls for.
@@ -70,7 +72,7 @@ func (p *Params) newOrderer(dag DAG) Orderer {
 	return NewOrderer(dag, p.Window)
 }
 
-func (o *MemOrderer) countedWork(work *uint256.Int) ([2]uint64, error) {
+func (o *memOrderer) countedWork(work *uint256.Int) ([2]uint64, error) {
 	if work != nil && (work[2]|work[3] != 0 || work.IsZero()) {
 		return [2]uint64{}, fmt.Errorf("%w: work is %s, and must be 1 to 2^128 - 1", ErrConfig, work.Dec())
 	}
@@ -80,8 +82,7 @@ func (o *MemOrderer) countedWork(work *uint256.Int) ([2]uint64, error) {
 	return [2]uint64(work[:2]), nil
 }
 
-// Add implements [Orderer].
-func (o *MemOrderer) Add(block Hash, parents []Hash, work *uint256.Int) error {
+func (o *memOrderer) Add(block Hash, parents []Hash, work *uint256.Int) error {
 	counted, err := o.countedWork(work)
 	if err != nil {
 		return err
@@ -100,8 +101,7 @@ func (o *MemOrderer) Add(block Hash, parents []Hash, work *uint256.Int) error {
 	return nil
 }
 
-// Restore implements [Orderer].
-func (o *MemOrderer) Restore(block Hash, parents []Hash, at Placement) error {
+func (o *memOrderer) Restore(block Hash, parents []Hash, at Placement) error {
 	counted, err := o.countedWork(&at.Work)
 	if err != nil {
 		return err
@@ -141,7 +141,7 @@ func (o *MemOrderer) Restore(block Hash, parents []Hash, at Placement) error {
 }
 
 // commit stores the block that was just laid out, and returns its empty node.
-func (o *MemOrderer) commit(block *Hash) *orderNode {
+func (o *memOrderer) commit(block *Hash) *orderNode {
 	o.blocks.add(block, o.layout.parents)
 	o.links.Add(o.layout.head)
 	o.merges.Add(o.layout.order)
@@ -149,7 +149,7 @@ func (o *MemOrderer) commit(block *Hash) *orderNode {
 }
 
 // sizeOf returns a block's size, and 0 for none.
-func (o *MemOrderer) sizeOf(id graph.ID) uint64 {
+func (o *memOrderer) sizeOf(id graph.ID) uint64 {
 	if id == graph.None {
 		return 0
 	}
@@ -157,12 +157,12 @@ func (o *MemOrderer) sizeOf(id graph.ID) uint64 {
 }
 
 // whole reports whether a block's head and merge set are all here.
-func (o *MemOrderer) whole(id graph.ID) bool {
+func (o *memOrderer) whole(id graph.ID) bool {
 	return o.sizeOf(o.links.Parent(id))+uint64(len(o.merges.At(id)))+1 == o.sizeOf(id)
 }
 
 // layOutVirtual lays out a block that is not to be added. It needs layoutMu.
-func (o *MemOrderer) layOutVirtual(parents []Hash) error {
+func (o *memOrderer) layOutVirtual(parents []Hash) error {
 	l := &o.layout
 	var missing []Hash
 	if l.parents, missing = o.blocks.resolve(l.parents[:0], parents); missing != nil {
@@ -174,8 +174,7 @@ func (o *MemOrderer) layOutVirtual(parents []Hash) error {
 	return o.layOut(o.highest(l.parents))
 }
 
-// Preview implements [Orderer].
-func (o *MemOrderer) Preview(parents []Hash, work *uint256.Int) (Placement, []Merged, error) {
+func (o *memOrderer) Preview(parents []Hash, work *uint256.Int) (Placement, []Merged, error) {
 	counted, err := o.countedWork(work)
 	if err != nil {
 		return Placement{}, nil, err
@@ -195,8 +194,7 @@ func (o *MemOrderer) Preview(parents []Hash, work *uint256.Int) (Placement, []Me
 	return *at, o.describe(o.layout.order, o.layout.head, n.size), nil
 }
 
-// Placement implements [Orderer].
-func (o *MemOrderer) Placement(block Hash) (Placement, error) {
+func (o *memOrderer) Placement(block Hash) (Placement, error) {
 	id := o.blocks.find(&block)
 	if id == graph.None {
 		return Placement{}, unknownBlock(block)
@@ -211,7 +209,7 @@ func (o *MemOrderer) Placement(block Hash) (Placement, error) {
 }
 
 // placement returns all of a block's Placement but the head.
-func (o *MemOrderer) placement(id graph.ID) *Placement { return o.nodes.At(id).placement() }
+func (o *memOrderer) placement(id graph.ID) *Placement { return o.nodes.At(id).placement() }
 
 func (n *orderNode) placement() *Placement {
 	return &Placement{
@@ -222,8 +220,7 @@ func (n *orderNode) placement() *Placement {
 	}
 }
 
-// MergeSet implements [Orderer].
-func (o *MemOrderer) MergeSet(block Hash) ([]Merged, error) {
+func (o *memOrderer) MergeSet(block Hash) ([]Merged, error) {
 	id := o.blocks.find(&block)
 	if id == graph.None {
 		return nil, unknownBlock(block)
@@ -234,7 +231,7 @@ func (o *MemOrderer) MergeSet(block Hash) ([]Merged, error) {
 	return o.describe(o.merges.At(id), o.links.Parent(id), o.sizeOf(id)), nil
 }
 
-func (o *MemOrderer) describe(set []graph.ID, head graph.ID, size uint64) []Merged {
+func (o *memOrderer) describe(set []graph.ID, head graph.ID, size uint64) []Merged {
 	if len(set) == 0 {
 		return nil
 	}
@@ -245,9 +242,7 @@ func (o *MemOrderer) describe(set []graph.ID, head graph.ID, size uint64) []Merg
 	return merged
 }
 
-// Order implements [Orderer]. A loop over it sees the DAG as it was when the
-// loop began, and may add blocks.
-func (o *MemOrderer) Order(from uint64, tips ...Hash) iter.Seq2[Hash, error] {
+func (o *memOrderer) Order(from uint64, tips ...Hash) iter.Seq2[Hash, error] {
 	tips = slices.Clone(tips)
 	return func(yield func(Hash, error) bool) {
 		head, tail, err := o.virtual(tips)
@@ -281,7 +276,7 @@ func (o *MemOrderer) Order(from uint64, tips ...Hash) iter.Seq2[Hash, error] {
 }
 
 // virtual returns the head and merge set of a block on tips, or on the DAG's.
-func (o *MemOrderer) virtual(tips []Hash) (graph.ID, []graph.ID, error) {
+func (o *memOrderer) virtual(tips []Hash) (graph.ID, []graph.ID, error) {
 	if len(tips) == 0 {
 		tips = o.dag.Tips()
 	}
@@ -293,7 +288,7 @@ func (o *MemOrderer) virtual(tips []Hash) (graph.ID, []graph.ID, error) {
 
 // linkAbove yields the blocks of tip's link that are larger than size, oldest
 // first. Links point backward, so it jumps ahead and collects a stretch at a time.
-func (o *MemOrderer) linkAbove(tip graph.ID, size uint64) iter.Seq[graph.ID] {
+func (o *memOrderer) linkAbove(tip graph.ID, size uint64) iter.Seq[graph.ID] {
 	return func(yield func(graph.ID) bool) {
 		if o.sizeOf(tip) <= size {
 			return

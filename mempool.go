@@ -58,7 +58,7 @@ func (e *Engine) ImportTxs(txs [][]byte) []error {
 type offer struct {
 	tx   []byte
 	id   Hash
-	rank TxRank
+	rank poolRank
 	err  error
 }
 
@@ -154,28 +154,21 @@ func (e *Engine) MempoolSize() (txs, bytes int) {
 	return len(e.pool.txs), int(e.pool.bytes)
 }
 
-// NextNonce returns the nonce for a sender's next transaction: the first, from its
-// [Account.Nonce] on, that none of its pooled transactions has. It reserves nothing,
-// so callers that share a key must take turns.
-//
-// The nonces of a machine other than the [Ledger] are known only through pooled
-// transactions. It then returns 0 for a sender that has none: take the greater of
-// the answer and the state's own nonce. An error is [ErrClosed] or an [ErrFault].
-func (e *Engine) NextNonce(sender Address) (uint64, error) {
-	e.state.Lock()
-	defer e.state.Unlock()
-	var account Account
-	q, err := e.pool.senders[sender], e.read(func() error { return nil })
-	if _, ok := e.machine.(prover); ok {
-		account, err = e.Account(sender)
-	} else if q != nil {
-		account.Nonce = q.next
+// NextNonce returns the nonce for a sender's next transaction: the first, from the one
+// that the state expects, that none of its pooled transactions has. It reserves nothing,
+// so callers that share a key must take turns. During an import it goes by the state
+// that [Engine.ReadState] would get. It fails with [ErrConfig] if the machine is no
+// [TxRanker], and with [ErrClosed].
+func (e *Engine) NextNonce(sender Address) (nonce uint64, err error) {
+	if e.pool.ranker == nil {
+		return 0, fmt.Errorf("%w: the state machine is no TxRanker", ErrConfig)
 	}
-	if err != nil {
-		return 0, err
-	}
-	if q == nil {
-		return account.Nonce, nil
-	}
-	return q.firstFree(account.Nonce), nil
+	err = e.ReadState(func(*Header, StateMachine) error {
+		nonce = e.pool.ranker.NextNonce(sender)
+		if q := e.pool.senders[sender]; q != nil {
+			nonce = q.firstFree(nonce)
+		}
+		return nil
+	})
+	return nonce, err
 }

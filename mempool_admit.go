@@ -59,21 +59,29 @@ func (p *mempool) checkLength(tx []byte) error {
 	return nil
 }
 
+// A poolRank is a rank, and the nonce that the state expects from its sender.
+type poolRank struct {
+	TxRank
+	next uint64
+}
+
 // rank describes a checked transaction, with Space at least its length. Without a
 // ranker, each transaction is its own sender and pays nothing.
-func (p *mempool) rank(id Hash, tx []byte) (rank TxRank, err error) {
+func (p *mempool) rank(id Hash, tx []byte) (rank poolRank, err error) {
 	if p.ranker == nil {
 		rank.Sender = Address(id)
-	} else if rank, err = p.ranker.Rank(tx); err != nil {
+	} else if rank.TxRank, err = p.ranker.Rank(tx); err != nil {
 		// Not wrapped: it may match ErrTransaction, which would blame the sender.
-		return TxRank{}, fmt.Errorf("%w: %s", ErrMisfit, err.Error())
+		return poolRank{}, fmt.Errorf("%w: %s", ErrMisfit, err.Error())
+	} else {
+		rank.next = p.ranker.NextNonce(rank.Sender)
 	}
-	if rank.Nonce < rank.NextNonce {
-		return TxRank{}, spentNonce(rank.Nonce)
+	if rank.Nonce < rank.next {
+		return poolRank{}, spentNonce(rank.Nonce)
 	}
 	rank.Space = max(rank.Space, uint64(len(tx)))
 	if limit := p.config.Params.MaxBlockBytes; rank.Space > limit {
-		return TxRank{}, fmt.Errorf("%w: the transaction counts for %d bytes, and a block has %d", ErrTooLarge, rank.Space, limit)
+		return poolRank{}, fmt.Errorf("%w: the transaction counts for %d bytes, and a block has %d", ErrTooLarge, rank.Space, limit)
 	}
 	return rank, nil
 }
@@ -89,11 +97,11 @@ func (p *mempool) add(o *offer, lasting bool) error {
 	}
 	q, history := p.senders[o.rank.Sender], mix(p.history^binary.BigEndian.Uint64(o.id[:]))
 	if q == nil {
-		q = &senderQueue{sender: o.rank.Sender, key: history, next: o.rank.NextNonce, funds: o.rank.Funds}
+		q = &senderQueue{sender: o.rank.Sender, key: history, next: o.rank.next, funds: o.rank.Funds}
 		if p.ranker == nil {
 			q.key = p.arrivals
 		}
-	} else if lasting && (q.next != o.rank.NextNonce || q.funds != o.rank.Funds) {
+	} else if lasting && (q.next != o.rank.next || q.funds != o.rank.Funds) {
 		p.rebase(q, o.rank)
 	}
 	p.arrivals++
@@ -198,8 +206,8 @@ func (p *mempool) forget(t *pooledTx) {
 }
 
 // rebase gives q the nonce and funds of a rank, and drops what those rule out.
-func (p *mempool) rebase(q *senderQueue, rank TxRank) {
-	q.next, q.funds = rank.NextNonce, rank.Funds
+func (p *mempool) rebase(q *senderQueue, rank poolRank) {
+	q.next, q.funds = rank.next, rank.Funds
 	var spent uint64
 	q.txs = slices.DeleteFunc(q.txs, func(t *pooledTx) bool {
 		if t.nonce >= q.next {

@@ -128,10 +128,10 @@ func (f *filling) follow(given [][]byte) bool {
 	return measured
 }
 
-func (f *filling) runOf(rank TxRank) *senderRun {
+func (f *filling) runOf(rank poolRank) *senderRun {
 	run := f.runs[rank.Sender]
 	if run == nil {
-		run = &senderRun{next: rank.NextNonce, funds: rank.Funds}
+		run = &senderRun{next: rank.next, funds: rank.Funds}
 		f.runs[rank.Sender] = run
 	}
 	return run
@@ -204,7 +204,7 @@ func (f *filling) take(t *pooledTx) bool {
 	run := f.runs[t.queue.sender]
 	if run == nil {
 		rank, err := f.pool.rank(t.id, t.tx)
-		if err != nil || rank.NextNonce != t.queue.next {
+		if err != nil || rank.next != t.queue.next {
 			f.pool.doubt(t.queue)
 		}
 		if err != nil {

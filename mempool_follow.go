@@ -29,7 +29,7 @@ func (e *Engine) editPool(change func()) {
 func (e *Engine) repool(undone []Executed, records map[Hash]txRecord) error {
 	for _, x := range slices.Backward(undone) {
 		var dropped []int
-		for i, id := range x.Transactions {
+		for i, id := range x.TxIDs {
 			rec := records[id]
 			if rec.first.position == 0 || e.pool.ranker != nil && x.Receipt.Accepted[i] && rec.accepted.position == 0 {
 				dropped = append(dropped, i)
@@ -59,7 +59,7 @@ func (p *mempool) takeBack(id Hash, tx []byte) {
 	}
 	// A nonce that has moved on spends pooled transactions, which is left to unpool.
 	q := p.senders[rank.Sender]
-	lasting := q == nil || rank.NextNonce <= q.next
+	lasting := q == nil || rank.next <= q.next
 	_ = p.add(&offer{tx: bytes.Clone(tx), id: id, rank: rank}, lasting) // It has no more right to room than any other.
 }
 
@@ -83,7 +83,7 @@ func (e *Engine) unpool(u *Update) {
 func (p *mempool) ordered(x *Executed, again bool) {
 	var ignored []*pooledTx
 	strangers := 0
-	for i, id := range x.Transactions {
+	for i, id := range x.TxIDs {
 		switch t := p.txs[id]; {
 		case t != nil && (x.Receipt.Accepted[i] || p.ranker == nil):
 			p.forget(t)
@@ -132,7 +132,7 @@ func (p *mempool) sweep(n int) {
 
 // review drops from q what is forgotten, and its first transactions until one ranks.
 func (p *mempool) review(q *senderQueue) {
-	var first TxRank
+	var first poolRank
 	ranked, before := false, len(q.txs)
 	q.txs = slices.DeleteFunc(q.txs, func(t *pooledTx) bool {
 		if p.txs[t.id] != t {
@@ -148,7 +148,7 @@ func (p *mempool) review(q *senderQueue) {
 		}
 		return false
 	})
-	if len(q.txs) != before || first.NextNonce != q.next || first.Funds != q.funds {
+	if len(q.txs) != before || first.next != q.next || first.Funds != q.funds {
 		p.rebase(q, first)
 	}
 }

@@ -66,7 +66,7 @@ func rewrap(config Config, wrap func(StateMachine) StateMachine) Config {
 
 // unsignedPay is a payment of the payer with the given index.
 func unsignedPay(payer int, nonce, amount, fee uint64) []byte {
-	tx, err := Transaction{Fee: fee, Entries: []Entry{
+	tx, err := Transaction{Fee: fee, Entries: []TxEntry{
 		{Address: payerAt(payer), Pays: amount + fee, Nonce: nonce}, {Address: Address{0xff}, Receives: amount},
 	}}.MarshalBinary()
 	if err != nil {

@@ -118,7 +118,7 @@ func TestReplacementNeedsATenthMore(t *testing.T) {
 	require.ErrorIs(t, e.SubmitTx(unsignedPay(0, 0, 1, 111)), ErrNoRoom)
 	require.ErrorIs(t, e.SubmitTx(unsignedPay(1, 0, 2, 0)), ErrNoRoom)
 	require.ErrorIs(t, e.SubmitTx(unsignedPay(0, 0, 400, 112)), ErrMisfit, "it would leave the follower unpaid")
-	larger, err := Transaction{Fee: 112, Entries: []Entry{
+	larger, err := Transaction{Fee: 112, Entries: []TxEntry{
 		{Address: payerAt(0), Pays: 114}, {Address: Address{1}, Receives: 1}, {Address: Address{2}, Receives: 1},
 	}}.MarshalBinary()
 	require.NoError(t, err)
@@ -155,7 +155,7 @@ func TestRefusedTransactionEvictsNothing(t *testing.T) {
 	config.MaxMempoolBytes = 2 * len(cheap)
 	e := mustNew(t, config)
 	mustPool(t, e, cheap, dear)
-	wide, err := Transaction{Fee: 50, Entries: []Entry{
+	wide, err := Transaction{Fee: 50, Entries: []TxEntry{
 		{Address: payerAt(2), Pays: 52}, {Address: Address{1}, Receives: 1}, {Address: Address{2}, Receives: 1},
 	}}.MarshalBinary()
 	require.NoError(t, err)
@@ -178,7 +178,7 @@ func TestOneBalanceBacksOnlyWhatItCanPay(t *testing.T) {
 	}
 	// Nor can empty accounts stand in as senders for it.
 	for i := range byte(8) {
-		tx, err := Transaction{Fee: 400, Entries: []Entry{
+		tx, err := Transaction{Fee: 400, Entries: []TxEntry{
 			{Address: Address{0, i}, Minimum: &MinimumChange{New: 1}}, {Address: payerAt(0), Pays: 400},
 		}}.MarshalBinary()
 		require.NoError(t, err)
@@ -362,4 +362,24 @@ func TestTemplateOfAMachineWithoutRanksPassesItsCheck(t *testing.T) {
 	block := mineTemplate(t, e, Address{})
 	require.Equal(t, [][]byte{{0}, {1}}, block.Transactions)
 	mustImport(t, e, block)
+}
+
+// stuckNonces forgets to tell the mempool that nonces move on.
+type stuckNonces struct{ *Ledger }
+
+func (stuckNonces) NextNonce(Address) uint64 { return 0 }
+
+func TestNextNonceNeedsASoundRanker(t *testing.T) {
+	_, err := mustNew(t, Config{NewStateMachine: newAnything}).NextNonce(Address{})
+	require.ErrorIs(t, err, ErrConfig)
+
+	var samples [][]byte
+	for nonce := range uint64(2) {
+		samples = append(samples, mustPay(t, mustID(t, fundedParams()), cast[0], Payment{To: Address{1}, Amount: 1, Nonce: nonce}))
+	}
+	err = TestStateMachine(func(p Params) (StateMachine, error) {
+		ledger, err := NewLedger(p)
+		return stuckNonces{ledger}, err
+	}, fundedParams(), samples)
+	require.ErrorContains(t, err, "NextNonce gave 0")
 }

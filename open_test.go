@@ -281,3 +281,13 @@ func FuzzStoredRecord(f *testing.F) {
 		require.NoError(t, e.ReadState(func(at *Header, machine StateMachine) error { return checkRoot(machine, at) }))
 	})
 }
+
+func TestSecondEngineOnAStoreIsStopped(t *testing.T) {
+	k := NewKit(Config{Store: NewMemStore()})
+	first, second := mustNew(t, k.Config()), mustNew(t, k.Config())
+	mustImport(t, first, k.Add("A", "genesis"))
+	_, err := second.Submit(k.Add("B", "genesis"))
+	require.ErrorIs(t, err, ErrFault)
+	require.ErrorIs(t, err, ErrConfig)
+	require.Equal(t, first.Best(), mustNew(t, k.Config()).Best())
+}

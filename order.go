@@ -6,7 +6,7 @@ import (
 	"github.com/holiman/uint256"
 )
 
-// An Orderer weighs blocks and puts them in one line. [MemOrderer] is the built-in
+// An Orderer weighs blocks and puts them in one line. [NewOrderer] makes the built-in
 // one; [TestOrderer] checks yours. It is made over an empty [DAG], and fills it.
 //
 // A block's rank is its weight and then its hash, and its head is its parent of

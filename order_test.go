@@ -56,7 +56,7 @@ func drawOrderCase(t *rapid.T, rng *rand.Rand) *orderCase {
 	return c
 }
 
-func (c *orderCase) newOrderer() (*MemDAG, *MemOrderer) {
+func (c *orderCase) newOrderer() (DAG, Orderer) {
 	dag := NewMemDAG()
 	if c.paper {
 		return dag, NewPaperOrderer(dag)
@@ -185,7 +185,7 @@ func TestRestoreKeepsWhatItIsGiven(t *testing.T) {
 			require.Equal(t, c.blocks[b.hash].past[c.blocks[a.hash]], got)
 		}
 		top := c.blocks[kept[len(kept)-1].hash]
-		if from := o.firstKept; from < top.size() {
+		if from := o.(*memOrderer).firstKept; from < top.size() {
 			require.Equal(t, top.order()[from:], mustCollect(t, o.Order(from, top.hash)))
 		}
 		if floor > 1 {
@@ -230,7 +230,7 @@ func TestLayoutSurvivesItsCounterWrapping(t *testing.T) {
 	plain, wrapped := NewOrderer(NewMemDAG(), 8), NewOrderer(NewMemDAG(), 8)
 	for i, b := range shape {
 		if i%10 == 0 {
-			wrapped.layout.round = math.MaxUint32
+			wrapped.(*memOrderer).layout.round = math.MaxUint32
 		}
 		require.NoError(t, plain.Add(b.hash, b.parents, nil))
 		require.NoError(t, wrapped.Add(b.hash, b.parents, nil))

@@ -168,8 +168,8 @@ func TestPaperDepartureSizeIsNoSafeWeight(t *testing.T) {
 // stated makes the paper's transaction: each holder's balance before and after.
 func stated(r *ledgerRig, from Address, had, keeps uint64, to Address, got, gets uint64) []byte {
 	return r.tx(0,
-		Entry{Address: from, Balance: &had, Pays: had - keeps, Nonce: r.Account(from).Nonce},
-		Entry{Address: to, Balance: &got, Receives: gets - got})
+		TxEntry{Address: from, Balance: &had, Pays: had - keeps, Nonce: r.Account(from).Nonce},
+		TxEntry{Address: to, Balance: &got, Receives: gets - got})
 }
 
 // Section 3.1: the totals before and after are equal, and whoever loses must sign.
@@ -177,7 +177,7 @@ func TestPaperTransactionForm(t *testing.T) {
 	r := newLedgerRig(t, map[Address]uint64{holderA: 10})
 	require.NoError(t, r.Check([][]byte{stated(r, holderA, 10, 7, holderB, 0, 3)}), "only the payer has signed")
 
-	tx := Transaction{Entries: []Entry{{Address: holderA, Pays: 3}, {Address: holderB, Receives: 3}}}
+	tx := Transaction{Entries: []TxEntry{{Address: holderA, Pays: 3}, {Address: holderB, Receives: 3}}}
 	unsigned, err := tx.MarshalBinary()
 	require.NoError(t, err)
 	require.ErrorIs(t, r.Check([][]byte{unsigned}), ErrTransaction)
@@ -195,7 +195,7 @@ func TestPaperTransactionValidity(t *testing.T) {
 		r.block(stated(r, holderA, 9, 6, holderB, 0, 3), stated(r, holderA, 10, 7, holderB, 1, 4), stated(r, holderA, 10, 7, holderB, 0, 3)))
 	require.Equal(t, []uint64{7, 3}, r.balances(holderA, holderB))
 
-	r.block(r.tx(0, Entry{Address: holderB, Minimum: &MinimumChange{New: 2}}))
+	r.block(r.tx(0, TxEntry{Address: holderB, Minimum: &MinimumChange{New: 2}}))
 	require.Equal(t, []bool{false, true}, r.block(stated(r, holderA, 7, 6, holderB, 3, 4), stated(r, holderA, 7, 5, holderB, 3, 5)))
 }
 
@@ -261,7 +261,7 @@ func TestPaperStateRoots(t *testing.T) {
 
 		ledger, _ := replay(t, k, plainOf(k), b.Hash())
 		require.Equal(t, mustRoot(t, ledger), b.Header.StateRoot)
-		require.NoError(t, e.StateAt(b.Hash(), func(_ *Header, machine StateMachine) error {
+		require.NoError(t, e.ReadStateAt(b.Hash(), func(_ *Header, machine StateMachine) error {
 			require.Equal(t, b.Header.StateRoot, mustRoot(t, machine))
 			return nil
 		}))
@@ -304,7 +304,7 @@ func TestPaperSplitShowsInDistance(t *testing.T) {
 }
 
 // paperController aims at BPD 5, on a network where the distance is 1 + 4 × BPD.
-func paperController(t *testing.T, epoch uint64) *Controller {
+func paperController(t *testing.T, epoch uint64) DifficultyController {
 	c, err := NewController(Params{
 		Difficulty: DifficultyPaper, Curve: Curve{{1, 5000}}, Epoch: epoch, EasiestTarget: TargetFor(2), InitialTarget: TargetFor(1 << 20),
 	})
@@ -348,7 +348,7 @@ func TestPaperDepartureRatioIsInverted(t *testing.T) {
 		}
 		require.True(t, printed < 0.01*aim || printed > 100*aim, "from BPD %v to %v", start, printed)
 
-		head := []Sample{{Target: TargetFor(1 << 20)}}
+		head := []DifficultySample{{Target: TargetFor(1 << 20)}}
 		next, err := c.Next(DifficultyInput{Size: 100, Distance: uint64(1 + 4*start), Parents: head, Added: head})
 		require.NoError(t, err)
 		require.InEpsilon(t, aim, start*attempts(head[0].Target)/attempts(next.Target), 0.001)
@@ -358,7 +358,7 @@ func TestPaperDepartureRatioIsInverted(t *testing.T) {
 // Section 4.2: the short target is set for each block, from its own distance and the
 // mean of its parents' targets.
 func TestPaperShortTarget(t *testing.T) {
-	parents := []Sample{{Target: TargetFor(1 << 20), Distance: 9}, {Target: TargetFor(3 << 20), Distance: 99}}
+	parents := []DifficultySample{{Target: TargetFor(1 << 20), Distance: 9}, {Target: TargetFor(3 << 20), Distance: 99}}
 	const mean = 1.5 * (1 << 20) // The mean of 1 and 1/3 is 1/1.5.
 	for distance, want := range map[uint64]float64{21: mean, 41: 2 * mean, 11: mean / 2} {
 		next, err := paperController(t, 0).Next(DifficultyInput{Size: 100, Distance: distance, Parents: parents, Added: parents})
@@ -377,7 +377,7 @@ func TestPaperLongTarget(t *testing.T) {
 	// Every earlier block has the distance of BPD 10. The new one's own asks for
 	// a target that is 5 times easier than theirs, or 4 times harder.
 	const epoch, usual = 8, 1 << 20
-	c, head := paperController(t, epoch), []Sample{{Target: TargetFor(usual), Distance: 41}}
+	c, head := paperController(t, epoch), []DifficultySample{{Target: TargetFor(usual), Distance: 41}}
 	var state []byte
 	for size := uint64(2); size <= 2*epoch; size++ {
 		in := DifficultyInput{Size: size, Distance: 5, State: state, Parents: head, Added: head}

@@ -36,7 +36,7 @@ const (
 // Params are the rules that all nodes of a network share. A field left zero gets
 // its default, and defaults never change. Every field is part of the network's
 // [Params.ID], so networks that differ in one refuse each other's blocks and
-// transactions.
+// transactions. A field that a later release adds will not change the ID while it is zero.
 type Params struct {
 	// Name tells apart networks that are otherwise the same. At most 255 bytes.
 	Name string `json:"name,omitempty"`
@@ -60,7 +60,7 @@ type Params struct {
 	// up to 2^32. Default 12 times Window: see docs/security.md before you lower it.
 	ConfirmationDepth uint64 `json:"confirmation_depth,omitempty"`
 	// FinalityDepth is the depth, in size, below which a node never reorgs:
-	// up to 2^32. Default 65,536.
+	// up to 2^32. Default 65,536. What is final counts as confirmed too.
 	FinalityDepth uint64 `json:"finality_depth,omitempty"`
 	// MaxBlockBytes bounds an encoded block: 16 KiB to 32 MiB. Default 256 KiB.
 	MaxBlockBytes uint64 `json:"max_block_bytes,omitempty"`

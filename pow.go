@@ -41,7 +41,7 @@ func (j Job) Check(nonce uint64) bool { return j.Target.metBy(sealedHash(j.Seal,
 
 // Scan tries count nonces from start upward, with 0 after the largest, and returns
 // the first that solves the job, or 0 and false. The answer is the same on every
-// [Kernel]. It runs on the calling goroutine and does not allocate.
+// [HashKernel]. It runs on the calling goroutine and does not allocate.
 func (j Job) Scan(start, count uint64) (nonce uint64, found bool) {
 	return sha256x.Scan((*[32]byte)(&j.Seal), (*[32]byte)(&j.Target), start, count)
 }
@@ -118,8 +118,11 @@ func (s *nonceSearch) work(ctx context.Context) {
 
 // Mine sets b.Header.Nonce to the first nonce that meets the header's target,
 // counting from the one that it holds. It uses all cores and fails as [Job.Search]
-// does, leaving b unchanged.
+// does, leaving b unchanged, or with [ErrConfig] if b is nil.
 func Mine(ctx context.Context, b *Block) error {
+	if b == nil {
+		return fmt.Errorf("%w: there is no block to mine", ErrConfig)
+	}
 	nonce, err := b.Header.Job().Search(ctx, b.Header.Nonce, 0)
 	if err != nil {
 		return err
@@ -128,9 +131,9 @@ func Mine(ctx context.Context, b *Block) error {
 	return nil
 }
 
-// Kernel names the code that searches for nonces in this process: "avx512" (16
+// HashKernel names the code that searches for nonces in this process: "avx512" (16
 // lanes), "sha" (the x86 SHA extensions), "avx2" (8 lanes) or "portable". It is
 // the first of these that the CPU has. GODEBUG=cpu.avx512f=off, cpu.sha=off,
 // cpu.avx2=off and cpu.all=off rule kernels out, and the purego build tag leaves
 // only "portable". Later releases may add names.
-func Kernel() string { return sha256x.Kernel() }
+func HashKernel() string { return sha256x.Kernel() }

@@ -129,5 +129,5 @@ func TestScanDoesNotAllocate(t *testing.T) {
 }
 
 func TestKernelHasADocumentedName(t *testing.T) {
-	require.Contains(t, []string{"avx512", "sha", "avx2", "portable"}, Kernel())
+	require.Contains(t, []string{"avx512", "sha", "avx2", "portable"}, HashKernel())
 }

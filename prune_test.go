@@ -34,7 +34,7 @@ func TestWhatWasPrunedGivesAClearError(t *testing.T) {
 	fate, err := full.Fate(HashOf(block.Transactions[0]))
 	require.NoError(t, err)
 	require.True(t, fate.Final)
-	require.NoError(t, full.StateAt(fate.Via, func(at *Header, machine StateMachine) error { return checkRoot(machine, at) }))
+	require.NoError(t, full.ReadStateAt(fate.Via, func(at *Header, machine StateMachine) error { return checkRoot(machine, at) }))
 	_, err = full.Submit(block)
 	require.ErrorIs(t, err, ErrDuplicate)
 	_, err = full.Block(Hash{1})
@@ -45,7 +45,7 @@ func TestWhatWasPrunedGivesAClearError(t *testing.T) {
 	_, standingErr := e.Standing(old)
 	_, receiptErr := e.Receipt(old)
 	_, submitErr := e.Submit(block)
-	for _, err := range []error{blockErr, standingErr, receiptErr, submitErr, lastError(e.Order(0)), e.StateAt(fate.Via, nil)} {
+	for _, err := range []error{blockErr, standingErr, receiptErr, submitErr, lastError(e.Order(0)), e.ReadStateAt(fate.Via, nil)} {
 		require.ErrorIs(t, err, ErrPruned)
 	}
 	fate, err = e.Fate(HashOf(block.Transactions[0]))

@@ -50,9 +50,13 @@ func (e *Engine) Confirmed() *Header { return e.currentPoints().confirmed.cloneH
 func (e *Engine) Final() *Header { return e.currentPoints().final.cloneHeader() }
 
 // DecodeBlock is like [Block.UnmarshalBinary], but refuses more than the network's
-// [Params.MaxBlockBytes] at once, with [ErrTooLarge].
+// [Params.MaxBlockBytes] at once, with [ErrTooLarge]. Every error matches [ErrInvalid] too.
 func (e *Engine) DecodeBlock(data []byte) (*Block, error) {
-	return decodeBlock(data, e.config.Params.MaxBlockBytes)
+	block, err := decodeBlock(data, e.config.Params.MaxBlockBytes)
+	if err != nil {
+		return nil, fmt.Errorf("%w: %w", ErrInvalid, err)
+	}
+	return block, nil
 }
 
 // Header returns the header of a block in the DAG, or [ErrUnknownBlock]. A node that
@@ -266,8 +270,8 @@ func (e *Engine) Health() (health Health, err error) {
 // questions such as [Past] and [Agree], and returns read's error. They hold the
 // recent blocks: at least those down to 3 times [Params.MergeDepth] below the final one.
 //
-// Read must not add to them, keep them, or call the engine, and holds up imports
-// while it runs.
+// Read must not add to them, keep them, or call the engine, which may deadlock.
+// It holds up imports while it runs.
 func (e *Engine) ReadDAG(read func(best Hash, dag DAG, orderer Orderer) error) error {
 	return e.read(func() error { return read(e.points.best.hash, e.index.dag, e.index.orderer) })
 }

@@ -326,7 +326,7 @@ func (s *scenario) executed(steps []Executed) string {
 	var names []string
 	for _, x := range steps {
 		var txs []string
-		for i, id := range x.Transactions {
+		for i, id := range x.TxIDs {
 			txs = append(txs, map[bool]string{true: "+", false: "-"}[x.Receipt.Accepted[i]]+s.name(id))
 		}
 		names = append(names, s.name(x.Block)+strings.TrimSuffix("("+strings.Join(txs, " ")+")", "()"))

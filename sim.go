@@ -24,7 +24,7 @@ type Simulation struct {
 	NewDAG func() DAG
 	// NewOrderer defaults to the orderer that Params call for.
 	NewOrderer func(DAG) Orderer
-	// Difficulty defaults to the [Controller] that Params call for.
+	// Difficulty defaults to [NewController] of Params.
 	Difficulty DifficultyController
 
 	// Seed fixes every random choice. On one platform and release, the same
@@ -171,7 +171,7 @@ func (s Simulation) withDefaults() (_ Simulation, err error) {
 		return s, fmt.Errorf("%w: Ticks needs Params.Difficulty fixed, and no other controller", ErrConfig)
 	}
 	if s.NewDAG == nil {
-		s.NewDAG = func() DAG { return NewMemDAG() }
+		s.NewDAG = NewMemDAG
 	}
 	if s.NewOrderer == nil {
 		s.NewOrderer = s.Params.newOrderer

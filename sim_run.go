@@ -38,8 +38,8 @@ type simRun struct {
 	radius        float64 // no miner is further from the middle
 	reorg, threat SimReorg
 
-	tips    []graph.ID // scratch
-	samples []Sample   // scratch
+	tips    []graph.ID         // scratch
+	samples []DifficultySample // scratch
 }
 
 // simNode is what the simulator keeps of a block besides its SimBlock.
@@ -150,7 +150,7 @@ func (r *simRun) mineBlock(ctx context.Context) error {
 		r.nextPhase++
 	}
 	initial, easiest := r.Params.InitialTarget.Int().Float64(), 1.0
-	if c, ok := r.Difficulty.(*Controller); !ok || c.rule != DifficultyFixed || c.initial != r.Params.InitialTarget {
+	if c, ok := r.Difficulty.(*controller); !ok || c.rule != DifficultyFixed || c.initial != r.Params.InitialTarget {
 		easiest = r.Params.EasiestTarget.Int().Float64() / initial
 	}
 	for ctx.Err() == nil {

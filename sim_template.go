@@ -113,7 +113,9 @@ func (r *simRun) trim(head graph.ID, merged []Merged, maxDepth uint64) []graph.I
 
 // difficulty asks the controller, with the input that an [Engine] would give it.
 func (r *simRun) difficulty(parents []graph.ID, at *Placement, merged []Merged) (Difficulty, error) {
-	sample := func(id graph.ID) Sample { return Sample{Target: r.blocks[id].Target, Distance: r.blocks[id].Distance} }
+	sample := func(id graph.ID) DifficultySample {
+		return DifficultySample{Target: r.blocks[id].Target, Distance: r.blocks[id].Distance}
+	}
 	samples := r.samples[:0]
 	for _, id := range parents {
 		samples = append(samples, sample(id))

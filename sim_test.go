@@ -128,14 +128,14 @@ func TestSimulatedBlocksKeepToTheRules(t *testing.T) {
 	dag, o := reorder(t, r)
 	controller, err := NewController(p)
 	require.NoError(t, err)
-	sample := func(h Hash, depth uint64) Sample {
-		return Sample{r.Blocks[simID(h)].Target, r.Blocks[simID(h)].Distance, depth}
+	sample := func(h Hash, depth uint64) DifficultySample {
+		return DifficultySample{r.Blocks[simID(h)].Target, r.Blocks[simID(h)].Distance, depth}
 	}
 	states, widest, deepest := map[Hash][]byte{}, 0, uint64(0)
 	for _, b := range r.Blocks[1:] {
 		require.LessOrEqual(t, len(b.Parents), 4)
 		require.True(t, b.Parents[0] == b.Head && slices.IsSortedFunc(b.Parents[1:], Hash.Compare))
-		in := DifficultyInput{Size: b.Size, Distance: b.Distance, State: states[b.Head], Added: []Sample{sample(b.Head, 0)}}
+		in := DifficultyInput{Size: b.Size, Distance: b.Distance, State: states[b.Head], Added: []DifficultySample{sample(b.Head, 0)}}
 		for _, parent := range b.Parents {
 			in.Parents = append(in.Parents, sample(parent, 0))
 			for _, other := range b.Parents {

@@ -31,7 +31,7 @@ func mineNetwork(t require.TestingT, rng *rand.Rand, config Config, n int) (bloc
 			require.NoError(t, err)
 			seen[i] = upTo
 		}
-		payment := Payment{To: Address{byte(rng.IntN(20))}, Amount: 1 + rng.Uint64N(9), Nonce: mustAccount(t, e, key.Address()).Nonce}
+		payment := Payment{To: Address{byte(1 + rng.IntN(20))}, Amount: 1 + rng.Uint64N(9), Nonce: mustAccount(t, e, key.Address()).Nonce}
 		block := mineTemplate(t, e, key.Address(), mustPay(t, e.Network(), key, payment))
 		if _, err := e.Submit(block); !errors.Is(err, ErrDuplicate) {
 			require.NoError(t, err)

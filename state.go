@@ -11,8 +11,8 @@ import (
 // import is under way: rather than wait for a long reorg, read may then get any
 // block on the way, whose root has been checked.
 //
-// Read must not change the machine, keep it, or call the engine, and holds up
-// imports while it runs.
+// Read must not change the machine, keep it, or call the engine, which may deadlock.
+// It holds up imports while it runs.
 func (e *Engine) ReadState(read func(at *Header, machine StateMachine) error) error {
 	e.state.Lock()
 	defer e.state.Unlock()
@@ -22,13 +22,13 @@ func (e *Engine) ReadState(read func(at *Header, machine StateMachine) error) er
 	return read(e.cursor.at().cloneHeader(), e.machine)
 }
 
-// StateAt is like [Engine.ReadState], for the state of any block: it goes back from
+// ReadStateAt is like [Engine.ReadState], for the state of any block: it goes back from
 // the best block by receipts, and forward along the block's own link. That takes
 // time in proportion to the way, and holds up imports and readers of the machine.
 //
 // It fails with [ErrUnknownBlock], or with [ErrPruned] if the way is not kept. More
 // than [Params.MergeDepth] below the final block, only the head chain may be.
-func (e *Engine) StateAt(block Hash, read func(at *Header, machine StateMachine) error) (err error) {
+func (e *Engine) ReadStateAt(block Hash, read func(at *Header, machine StateMachine) error) (err error) {
 	e.writer.Lock()
 	defer e.writer.Unlock()
 	if e.closed != nil {

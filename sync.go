@@ -23,10 +23,10 @@ type PeerID string
 
 // SyncConfig sets up a [Syncer]. The zero SyncConfig works, and peers need not agree on it.
 type SyncConfig struct {
-	// Timeout is how many ticks a reply may take before it is asked for again: 4 to
+	// TimeoutTicks is how many ticks a reply may take before it is asked for again: 4 to
 	// 2^20. Peers are told of this node's tips four times as often. The default, 20,
 	// suits five ticks a second.
-	Timeout int
+	TimeoutTicks int
 	// NoRelay stops the passing on of blocks and transactions that come from peers,
 	// for a transport that spreads them itself. Peers still catch up from this node.
 	NoRelay bool
@@ -105,7 +105,7 @@ func NewSyncer(engine *Engine, config SyncConfig) (*Syncer, error) {
 	if engine == nil {
 		return nil, fmt.Errorf("%w: the engine is nil", ErrConfig)
 	}
-	if err := settle("Timeout", &config.Timeout, 20, 4, 1<<20); err != nil {
+	if err := settle("TimeoutTicks", &config.TimeoutTicks, 20, 4, 1<<20); err != nil {
 		return nil, err
 	}
 	return &Syncer{
@@ -152,7 +152,7 @@ func (s *Syncer) Receive(from PeerID, data []byte) (SyncOutput, error) {
 }
 
 // Tick tells the syncer that time has passed. Call it at a steady rate; see
-// [SyncConfig.Timeout].
+// [SyncConfig.TimeoutTicks].
 func (s *Syncer) Tick() (SyncOutput, error) {
 	return s.call(func() {
 		if s.now++; s.now%s.beat() == 0 {
@@ -208,7 +208,7 @@ func (s *Syncer) holding(block Hash) holding {
 	return h
 }
 
-func (s *Syncer) timeout() int64 { return int64(s.config.Timeout) }
+func (s *Syncer) timeout() int64 { return int64(s.config.TimeoutTicks) }
 
 // beat is the time between statuses. It is also how long another path gets to bring
 // a block before it is asked for.

@@ -108,7 +108,7 @@ func (m *mesh) tick(n int) {
 	}
 }
 
-// syncTimeout is the default SyncConfig.Timeout.
+// syncTimeout is the default SyncConfig.TimeoutTicks.
 const syncTimeout = 20
 
 // requireQuiet checks that, in the end, a node asks for nothing more.

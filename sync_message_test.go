@@ -115,8 +115,8 @@ func FuzzSyncReceive(f *testing.F) {
 	mustImport(f, source, k.Blocks()...)
 	run := func(t testing.TB, twist func(data []byte) []byte) (m *mesh, b *meshNode) {
 		m = &mesh{t: t}
-		bad := m.add("bad", source, SyncConfig{Timeout: 4})
-		b = m.add("b", mustNew(t, k.Config()), SyncConfig{Timeout: 4})
+		bad := m.add("bad", source, SyncConfig{TimeoutTicks: 4})
+		b = m.add("b", mustNew(t, k.Config()), SyncConfig{TimeoutTicks: 4})
 		b.inventoryLimit, b.pageLimit, bad.twist = 5, 3, twist
 		m.connect(bad, b)
 		return m, b
@@ -140,7 +140,7 @@ func FuzzSyncReceive(f *testing.F) {
 			}
 			return forged
 		})
-		m.connect(m.add("good", source, SyncConfig{Timeout: 4}), b)
+		m.connect(m.add("good", source, SyncConfig{TimeoutTicks: 4}), b)
 		m.tick(8)
 		require.Equal(t, source.Best(), b.engine.Best())
 		for _, o := range b.offences {

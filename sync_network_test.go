@@ -147,7 +147,7 @@ func (c *cluster) pick() *clusterNode {
 // start gives a node a new syncer. Its peers may not notice, and messages for the
 // old one still come.
 func (c *cluster) start(n *clusterNode, engine *Engine) {
-	syncer, err := NewSyncer(engine, SyncConfig{Timeout: 4 + 4*c.rng.IntN(2), NoRelay: c.gossip})
+	syncer, err := NewSyncer(engine, SyncConfig{TimeoutTicks: 4 + 4*c.rng.IntN(2), NoRelay: c.gossip})
 	require.NoError(c.t, err)
 	syncer.inventoryLimit, syncer.pageLimit = 4<<c.rng.IntN(6), 2<<c.rng.IntN(5)
 	first := n.engine == nil

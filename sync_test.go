@@ -14,7 +14,7 @@ func TestNewSyncerRefusesBadSettings(t *testing.T) {
 	_, err := NewSyncer(nil, SyncConfig{})
 	require.ErrorIs(t, err, ErrConfig)
 	for _, timeout := range []int{-1, 3, 1<<20 + 1} {
-		_, err = NewSyncer(mustNew(t, Config{}), SyncConfig{Timeout: timeout})
+		_, err = NewSyncer(mustNew(t, Config{}), SyncConfig{TimeoutTicks: timeout})
 		require.ErrorIs(t, err, ErrConfig)
 	}
 }

@@ -8,7 +8,7 @@ import (
 
 // Template returns a block on the best one that lacks only its nonce; see [Mine]
 // and [Header.Job]. It is valid for any peer that has its parents, and leaves room
-// for [Header.Extra]. The miner gets its reward.
+// for [Header.Extra]. The miner gets its reward, so give a real [Address].
 //
 // It carries the given transactions, whether or not they fit the state, and then
 // fills up from the mempool, by a draw that favours high fees and differs from miner

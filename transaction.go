@@ -17,15 +17,15 @@ import (
 type Transaction struct {
 	// Entries are 1 to 255, each for another account, and at least one signs.
 	// Their order means nothing: they are encoded in ascending order of address.
-	Entries []Entry `json:"entries"`
+	Entries []TxEntry `json:"entries"`
 	// Fee goes to the miner. The entries must pay exactly Fee more than they receive.
 	Fee uint64 `json:"fee"`
 }
 
-// An Entry is one account's part in a [Transaction]. The account must sign if it
+// A TxEntry is one account's part in a [Transaction]. The account must sign if it
 // pays or sets its minimum. An entry that moves nothing must set a minimum or
 // state a balance.
-type Entry struct {
+type TxEntry struct {
 	Address Address `json:"address"`
 	// Pays is what the account loses, and Receives what it gains. One must be zero.
 	Pays     uint64 `json:"pays,omitempty"`
@@ -47,7 +47,7 @@ type MinimumChange struct {
 	New uint64 `json:"new"`
 }
 
-func (e *Entry) signs() bool { return e.Pays > 0 || e.Minimum != nil }
+func (e *TxEntry) signs() bool { return e.Pays > 0 || e.Minimum != nil }
 
 // Sign adds the key's signature for the network with the given [Params.ID]. It
 // covers everything but the other signatures, so signers may come in any order,
@@ -58,7 +58,7 @@ func (t *Transaction) Sign(network Hash, key Key) error {
 	if err != nil {
 		return err
 	}
-	i := slices.IndexFunc(t.Entries, func(e Entry) bool { return e.Address == key.address && e.signs() })
+	i := slices.IndexFunc(t.Entries, func(e TxEntry) bool { return e.Address == key.address && e.signs() })
 	if i < 0 || key.private == nil {
 		return fmt.Errorf("%w: the %v cannot sign this transaction", ErrConfig, key)
 	}
@@ -81,7 +81,7 @@ func (t *Transaction) encode() (encoded, body []byte, err error) {
 		return nil, nil, invalidTransaction(fmt.Errorf("%w: %d entries, the limit is %d", ErrTooLarge, len(t.Entries), maxEntries))
 	}
 	entries := slices.Clone(t.Entries)
-	slices.SortFunc(entries, func(a, b Entry) int { return Hash(a.Address).Compare(Hash(b.Address)) })
+	slices.SortFunc(entries, func(a, b TxEntry) int { return Hash(a.Address).Compare(Hash(b.Address)) })
 	encoded = append(make([]byte, 0, paymentBytes), transactionVersion, byte(len(entries)))
 	var signatures []byte
 	for _, e := range entries {
@@ -108,7 +108,7 @@ func (t *Transaction) encode() (encoded, body []byte, err error) {
 }
 
 // checkShape reports whether the encoding has room for all that e says.
-func (e *Entry) checkShape() error {
+func (e *TxEntry) checkShape() error {
 	switch {
 	case !e.signs() && (e.Nonce != 0 || len(e.Signature) != 0):
 		return fmt.Errorf("%v has a nonce or a signature, but neither pays nor sets a minimum", e.Address)
@@ -118,7 +118,7 @@ func (e *Entry) checkShape() error {
 	return nil
 }
 
-func (e *Entry) append(b []byte) []byte {
+func (e *TxEntry) append(b []byte) []byte {
 	at := len(b)
 	b = append(append(b, 0), e.Address[:]...)
 	field := func(flag entryFlags, values ...uint64) {
@@ -153,9 +153,9 @@ func (t *Transaction) UnmarshalBinary(data []byte) error {
 	if err := parsed.parse(data); err != nil {
 		return invalidTransaction(err)
 	}
-	entries := make([]Entry, len(parsed.entries))
+	entries := make([]TxEntry, len(parsed.entries))
 	for i, p := range parsed.entries {
-		e := Entry{Address: *p.address, Pays: p.pays, Receives: p.receives, Nonce: p.nonce}
+		e := TxEntry{Address: *p.address, Pays: p.pays, Receives: p.receives, Nonce: p.nonce}
 		if p.has(entryStatesBalance) {
 			e.Balance = new(p.balance)
 		}

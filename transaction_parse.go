@@ -53,7 +53,7 @@ type parsedTx struct {
 	body    []byte // All but the signatures.
 }
 
-// A parsedEntry is an [Entry]. Fields that its flags leave out are zero.
+// A parsedEntry is a [TxEntry]. Fields that its flags leave out are zero.
 type parsedEntry struct {
 	address        *Address
 	signature      *[ed25519.SignatureSize]byte

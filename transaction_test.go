@@ -14,15 +14,15 @@ import (
 // transactionWithEverything has two signers and every kind of field.
 func transactionWithEverything(t require.TestingT, network Hash) []byte {
 	return signedByHolders(t, network, 2,
-		Entry{Address: holderD, Balance: new(uint64(0))},
-		Entry{Address: holderC, Receives: 5},
-		Entry{Address: holderB, Receives: 3, Minimum: &MinimumChange{New: 9}},
-		Entry{Address: holderA, Pays: 10, Balance: new(uint64(1000))})
+		TxEntry{Address: holderD, Balance: new(uint64(0))},
+		TxEntry{Address: holderC, Receives: 5},
+		TxEntry{Address: holderB, Receives: 3, Minimum: &MinimumChange{New: 9}},
+		TxEntry{Address: holderA, Pays: 10, Balance: new(uint64(1000))})
 }
 
 func TestTransactionTravelsBetweenSigners(t *testing.T) {
 	r := newLedgerRig(t, nil)
-	entries := []Entry{{Address: holderC, Receives: 5}, {Address: holderB, Pays: 4, Nonce: 7}, {Address: holderA, Pays: 2}}
+	entries := []TxEntry{{Address: holderC, Receives: 5}, {Address: holderB, Pays: 4, Nonce: 7}, {Address: holderA, Pays: 2}}
 	encoded, err := Transaction{Entries: entries, Fee: 1}.MarshalBinary()
 	require.NoError(t, err)
 	for _, key := range []Key{holders[1], holders[0]} {
@@ -53,7 +53,7 @@ func TestTransactionSurvivesJSONAndKeepsNoReference(t *testing.T) {
 }
 
 func TestTransactionSignNeedsASigner(t *testing.T) {
-	tx := Transaction{Entries: []Entry{{Address: Address{}, Pays: 1}, {Address: holderB, Receives: 1}}}
+	tx := Transaction{Entries: []TxEntry{{Address: Address{}, Pays: 1}, {Address: holderB, Receives: 1}}}
 	for _, key := range []Key{holders[1], holders[2], {}} {
 		require.ErrorIs(t, tx.Sign(Hash{}, key), ErrConfig)
 	}
@@ -61,23 +61,23 @@ func TestTransactionSignNeedsASigner(t *testing.T) {
 
 func TestTransactionRules(t *testing.T) {
 	const most = math.MaxUint64
-	a, b := Entry{Address: holderA, Pays: 1}, Entry{Address: holderB, Receives: 1}
+	a, b := TxEntry{Address: holderA, Pays: 1}, TxEntry{Address: holderB, Receives: 1}
 	for want, tx := range map[string]Transaction{
 		"nobody signs":           {},
-		"no entry pays":          {Entries: []Entry{{Address: holderA, Balance: new(uint64(1))}}},
-		"the fee is 1":           {Entries: []Entry{a, b}, Fee: 1},
-		"leave 1 over":           {Entries: []Entry{a}},
-		"receive more":           {Entries: []Entry{a, {Address: holderB, Receives: 2}}, Fee: most},
-		"repeated":               {Entries: []Entry{a, {Address: holderA, Receives: 1}}},
-		"does nothing":           {Entries: []Entry{a, b, {Address: holderC}}},
-		"both pays and receives": {Entries: []Entry{{Address: holderA, Pays: 1, Receives: 1}}},
-		"add up to more":         {Entries: []Entry{{Address: holderA, Pays: most}, {Address: holderC, Pays: 2}, b}},
-		"more than 64 bits":      {Entries: []Entry{a, {Address: holderB, Receives: most}, {Address: holderC, Receives: 2}}},
-		"no successor":           {Entries: []Entry{{Address: holderA, Pays: 1, Nonce: most}, b}},
-		"has a nonce":            {Entries: []Entry{a, {Address: holderB, Receives: 1, Nonce: 1}}},
-		"or a signature":         {Entries: []Entry{a, {Address: holderB, Receives: 1, Signature: make([]byte, 64)}}},
-		"63 bytes":               {Entries: []Entry{{Address: holderA, Pays: 1, Signature: make([]byte, 63)}, b}},
-		"the limit is 255":       {Entries: make([]Entry, 256)},
+		"no entry pays":          {Entries: []TxEntry{{Address: holderA, Balance: new(uint64(1))}}},
+		"the fee is 1":           {Entries: []TxEntry{a, b}, Fee: 1},
+		"leave 1 over":           {Entries: []TxEntry{a}},
+		"receive more":           {Entries: []TxEntry{a, {Address: holderB, Receives: 2}}, Fee: most},
+		"repeated":               {Entries: []TxEntry{a, {Address: holderA, Receives: 1}}},
+		"does nothing":           {Entries: []TxEntry{a, b, {Address: holderC}}},
+		"both pays and receives": {Entries: []TxEntry{{Address: holderA, Pays: 1, Receives: 1}}},
+		"add up to more":         {Entries: []TxEntry{{Address: holderA, Pays: most}, {Address: holderC, Pays: 2}, b}},
+		"more than 64 bits":      {Entries: []TxEntry{a, {Address: holderB, Receives: most}, {Address: holderC, Receives: 2}}},
+		"no successor":           {Entries: []TxEntry{{Address: holderA, Pays: 1, Nonce: most}, b}},
+		"has a nonce":            {Entries: []TxEntry{a, {Address: holderB, Receives: 1, Nonce: 1}}},
+		"or a signature":         {Entries: []TxEntry{a, {Address: holderB, Receives: 1, Signature: make([]byte, 64)}}},
+		"63 bytes":               {Entries: []TxEntry{{Address: holderA, Pays: 1, Signature: make([]byte, 63)}, b}},
+		"the limit is 255":       {Entries: make([]TxEntry, 256)},
 	} {
 		_, err := tx.MarshalBinary()
 		require.ErrorIs(t, err, ErrTransaction, want)
@@ -134,7 +134,7 @@ func TestTransactionOfTheLargestSize(t *testing.T) {
 	for i := range maxEntries {
 		key := KeyFromSeed([32]byte{byte(i)})
 		keys, balances[key.Address()] = append(keys, key), 1
-		tx.Entries = append(tx.Entries, Entry{Address: key.Address(), Pays: 1, Balance: new(uint64(1)), Minimum: &MinimumChange{}})
+		tx.Entries = append(tx.Entries, TxEntry{Address: key.Address(), Pays: 1, Balance: new(uint64(1)), Minimum: &MinimumChange{}})
 	}
 	r := newLedgerRig(t, balances)
 	for _, key := range keys {
@@ -167,7 +167,7 @@ func FuzzTransaction(f *testing.F) {
 		}
 		rank, err := r.Rank(data)
 		want := decoded && plainLedger{holderA: {Balance: 1000}}.run(tx)
-		require.Equal(t, want, err == nil && rank.Nonce == rank.NextNonce)
+		require.Equal(t, want, err == nil && rank.Nonce == r.NextNonce(rank.Sender))
 		require.Equal(t, []bool{want, false}, r.block(data, data))
 		r.undo()
 		require.Equal(t, genesis, r.root())

@@ -1,8 +1,8 @@
 package mazzaroth
 
 // An Update tells what one call to [Engine.Submit] or [Engine.Import] changed.
-// It belongs to the caller. To mirror the order elsewhere, take back Undone and
-// then add Applied.
+// It belongs to the caller. To mirror the order elsewhere, take the updates in
+// order of Sequence, and for each take back Undone and then add Applied.
 type Update struct {
 	// Sequence counts the updates that added blocks, from 1 each time the engine
 	// is opened, so that those of concurrent calls can be put in order. It is 0 if
@@ -23,7 +23,8 @@ type Update struct {
 	Undone []Executed
 	// Applied lists the blocks that joined the order, first first.
 	Applied []Executed
-	// Confirmed and Final list the blocks that became so, in order.
+	// Confirmed and Final list the blocks that became so, in order. A confirmed block
+	// can still turn up in Undone, rarely, and then be listed here again. A final one cannot.
 	Confirmed, Final []Hash
 
 	// WrongRoot lists blocks that were found to state a wrong state root. They stay
@@ -48,12 +49,12 @@ type Refusal struct {
 type Executed struct {
 	Block    Hash
 	Position uint64
-	// Transactions are the IDs of the block's transactions. Receipt.Accepted tells
+	// TxIDs are the IDs of the block's transactions. Receipt.Accepted tells
 	// which were accepted and which ignored.
-	Transactions []Hash
-	Receipt      Receipt
+	TxIDs   []Hash
+	Receipt Receipt
 }
 
 func (x *execution) report() Executed {
-	return Executed{Block: x.block, Position: x.position, Transactions: append([]Hash(nil), x.ids...), Receipt: x.receipt.clone()}
+	return Executed{Block: x.block, Position: x.position, TxIDs: append([]Hash(nil), x.ids...), Receipt: x.receipt.clone()}
 }

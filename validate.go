@@ -63,7 +63,7 @@ func (x *blockIndex) checkInPlace(h *Header, parents []*entry) error {
 		return err
 	case h.Target != want.Target:
 		return fmt.Errorf("%w: it is %v, and the parents call for %v", ErrTarget, h.Target, want.Target)
-	case !bytes.Equal(h.Controller, want.Controller):
+	case !bytes.Equal(h.DifficultyState, want.DifficultyState):
 		return fmt.Errorf("%w: the controller's state is not what the parents call for", ErrTarget)
 	case h.Size != want.Size || h.Distance != want.Distance || h.Weight != want.Weight:
 		return fmt.Errorf("%w: they are %d, %d and %s, and the parents call for %d, %d and %s", ErrPlacement,

@@ -155,7 +155,7 @@ func TestVersion1StoreAndSnapshotOpen(t *testing.T) {
 		require.NoError(t, err)
 		require.Equal(t, block.Header.TxRoot, TxRoot(block.Transactions))
 	}
-	require.NoError(t, reopened.StateAt(r.Snapshot, func(at *Header, machine StateMachine) error { return checkRoot(machine, at) }))
+	require.NoError(t, reopened.ReadStateAt(r.Snapshot, func(at *Header, machine StateMachine) error { return checkRoot(machine, at) }))
 
 	joined, err := NewFromSnapshot(Config{Params: r.Params}, bytes.NewReader(read("snapshot.bin")), r.Snapshot)
 	require.NoError(t, err)

@@ -13,6 +13,9 @@ import (
 // starts as that of genesis and which the engine moves forward and back along
 // the order. [Ledger] is the built-in one; [TestStateMachine] checks yours.
 //
+// Steps are often tried and taken back, for a template say, so the machine must have
+// no effect outside its state: act on an [Update] instead.
+//
 // It must be deterministic: the same steps give the same receipts, root and
 // records on every node. The engine calls one method at a time, except for Check.
 // Arguments are lent for the call and must not be changed; results are the
@@ -80,7 +83,8 @@ type Step struct {
 
 // A Receipt records what a [Step] did.
 type Receipt struct {
-	// Accepted tells for each transaction whether it took effect or was ignored.
+	// Accepted tells for each transaction whether it took effect or was ignored,
+	// so it is as long as [Step.Transactions].
 	Accepted []bool
 	// Data is whatever else the machine needs to revert the step, or wants to tell
 	// its users. The engine stores it unread. The [Ledger] needs none.
@@ -123,12 +127,16 @@ func (p *Params) mergedShare(work, weight, mergerWork, mergerWeight *uint256.Int
 }
 
 // A TxRanker is a [StateMachine] that helps the mempool choose. Without one, first
-// come is first served. Templates trust its ranks, and are not checked again.
+// come is first served. Templates trust its ranks, and are not checked again. Its
+// methods are never called at the same time as any other but Check.
 type TxRanker interface {
 	// Rank describes a transaction that passed Check, against the present state,
 	// and changes nothing. An error means that it is not worth keeping: its nonce
-	// is spent, say, or its sender cannot pay.
+	// is spent, say, or its sender cannot pay. [Engine.SubmitTx] gives that as [ErrMisfit].
 	Rank(tx []byte) (TxRank, error)
+
+	// NextNonce returns the nonce that the present state expects from a sender.
+	NextNonce(sender Address) uint64
 }
 
 // A TxRank is what the mempool knows of a transaction.
@@ -136,8 +144,6 @@ type TxRank struct {
 	// Sender's transactions apply in order of Nonce, without gaps.
 	Sender Address
 	Nonce  uint64
-	// NextNonce is the nonce that the state expects from Sender.
-	NextNonce uint64
 	// Fee is what the miner stands to earn.
 	Fee uint64
 	// Cost is the most that the transaction takes from Sender, and Funds what Sender

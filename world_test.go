@@ -94,7 +94,7 @@ func randomWorld(t require.TestingT, rng *rand.Rand, config Config, n, wrongRoot
 			from := rng.IntN(len(cast))
 			to := cast[(from+1+rng.IntN(len(cast)-1))%len(cast)].Address()
 			if rng.IntN(4) == 0 {
-				to = Address{byte(rng.Uint32())}
+				to = Address{byte(rng.Uint32()), 1}
 			}
 			// The nonce is right for the last block built, and so mostly for this one.
 			nonce := k.cursor.machine.(*Ledger).Account(cast[from].Address()).Nonce + rng.Uint64N(4)/3

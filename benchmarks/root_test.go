@@ -113,7 +113,7 @@ func newLedgerTree(b *testing.B, accounts []accountChange) rootTree {
 		step := mazzaroth.Step{Position: position}
 		for i := 0; i < len(changes); i += 2 {
 			// Apply does not look at signatures, so they are left out.
-			tx, err := mazzaroth.Transaction{Entries: []mazzaroth.Entry{
+			tx, err := mazzaroth.Transaction{Entries: []mazzaroth.TxEntry{
 				{Address: changes[i].address, Pays: 1, Nonce: changes[i].Nonce - 1},
 				{Address: changes[i+1].address, Receives: 1},
 			}}.MarshalBinary()

@@ -43,13 +43,13 @@ The exit status is 1 for bad input, and 2 for a bad command line.
 const window = 64
 
 type (
-	rule   func(mazzaroth.DAG) *mazzaroth.MemOrderer
+	rule   func(mazzaroth.DAG) mazzaroth.Orderer
 	format func(*bufio.Writer, []row)
 )
 
 var (
 	rules = map[string]rule{
-		"default": func(dag mazzaroth.DAG) *mazzaroth.MemOrderer { return mazzaroth.NewOrderer(dag, window) },
+		"default": func(dag mazzaroth.DAG) mazzaroth.Orderer { return mazzaroth.NewOrderer(dag, window) },
 		"paper":   mazzaroth.NewPaperOrderer,
 	}
 	formats = map[string]format{"tsv": writeTSV, "dot": writeDOT}

@@ -84,7 +84,7 @@ func run(out io.Writer) (err error) {
 		p.id = mazzaroth.HashOf(tx)
 	}
 
-	fmt.Fprintf(out, "Three engines mine with the %s hash kernel; blocks take %v to arrive.\n", mazzaroth.Kernel(), delay)
+	fmt.Fprintf(out, "Three engines mine with the %s hash kernel; blocks take %v to arrive.\n", mazzaroth.HashKernel(), delay)
 	if err := mine(nodes, nodes, blocksEach); err != nil {
 		return err
 	}

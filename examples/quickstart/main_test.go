@@ -15,7 +15,7 @@ func TestEnginesSettleTheDoubleSpendAndAgree(t *testing.T) {
 	var out strings.Builder
 	require.NoError(t, run(&out))
 	text := out.String()
-	require.Contains(t, text, mazzaroth.Kernel()+" hash kernel")
+	require.Contains(t, text, mazzaroth.HashKernel()+" hash kernel")
 	require.Equal(t, 4, strings.Count(text, " accepted "), text)
 	require.Len(t, regexp.MustCompile(`dave pays .* ignored `).FindAllString(text, -1), 1, text)
 

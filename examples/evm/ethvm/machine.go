@@ -19,7 +19,7 @@ import (
 
 // A Machine is the EVM as a [mazzaroth.StateMachine] and a [mazzaroth.TxRanker]. It
 // holds one state, in memory. An engine set up by [Configure] makes its own, and
-// lends it to [mazzaroth.Engine.ReadState] and [mazzaroth.Engine.StateAt].
+// lends it to [mazzaroth.Engine.ReadState] and [mazzaroth.Engine.ReadStateAt].
 //
 // Only Check may run at the same time as another method.
 type Machine struct {

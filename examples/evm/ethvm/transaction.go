@@ -114,11 +114,16 @@ func (m *Machine) Rank(data []byte) (mazzaroth.TxRank, error) {
 	}
 	fee := new(big.Int).Mul(tx.message.GasPrice.ToBig(), new(big.Int).SetUint64(tx.Gas()))
 	return mazzaroth.TxRank{
-		Sender: Address(sender), Nonce: tx.Nonce(), NextNonce: next,
+		Sender: Address(sender), Nonce: tx.Nonce(),
 		Fee: countIn(params.Wei, fee), Cost: countIn(params.GWei, tx.Cost()), Funds: countIn(params.GWei, balance),
 		// Rounded up, so that what fits in a block's bytes fits in its gas.
 		Space: (tx.Gas()*m.blockBytes + m.gasLimit - 1) / m.gasLimit,
 	}, nil
+}
+
+// NextNonce implements [mazzaroth.TxRanker], for a sender as [Address] names it.
+func (m *Machine) NextNonce(sender mazzaroth.Address) uint64 {
+	return m.Nonce(common.BytesToAddress(sender[:]))
 }
 
 func countIn(unit int64, wei *big.Int) uint64 {

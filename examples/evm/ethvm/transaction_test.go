@@ -104,7 +104,7 @@ func TestRank(t *testing.T) {
 	assert.Equal(t, []bool{true, false}, receipt.Accepted, "a contract sends nothing")
 
 	assert.Equal(t, mazzaroth.TxRank{
-		Sender: ethvm.Address(alice.address), Nonce: 3, NextNonce: 1, Fee: 21000 * gasPrice,
+		Sender: ethvm.Address(alice.address), Nonce: 3, Fee: 21000 * gasPrice,
 		Cost: 5, Funds: params.Ether/params.GWei - 1,
 		Space: 276, // 21,000 / 20,000,000 of 256 KiB is 275.25
 	}, must(m.Rank(n.pay(alice, 3, miner, 5*params.GWei))))
@@ -170,9 +170,10 @@ func FuzzTransaction(f *testing.F) {
 		}
 		require.True(t, bytes.Equal(data, must(decode(data).MarshalBinary())))
 		rank, err := m.Rank(data)
+		next := m.NextNonce(rank.Sender)
 		step := mazzaroth.Step{Position: 2, Transactions: [][]byte{data}}
 		receipt := must(m.Apply(step))
-		require.Equal(t, err == nil && rank.Nonce == rank.NextNonce, receipt.Accepted[0])
+		require.Equal(t, err == nil && rank.Nonce == next, receipt.Accepted[0])
 		require.NoError(t, m.Revert(step, receipt))
 		require.Equal(t, root, must(m.Root()))
 	})
