@@ -1,6 +1,7 @@
 package mazzaroth
 
 import (
+	"fmt"
 	"math/big"
 	"slices"
 	"testing"
@@ -190,6 +191,51 @@ func TestControllerStaysInRangeAtBothEnds(t *testing.T) {
 			}
 			require.Positive(t, chain.head.Target.compare(hardestTarget), "stuck at the hardest: %s, epoch %d", rule, epoch)
 		}
+	}
+}
+
+// No test can mine at the hardest target, so this one turns back at 1,024 hashes a block.
+func TestEngineSteersAwayFromTheEasiestTargetAndBack(t *testing.T) {
+	for _, rule := range []DifficultyRule{DifficultyDefault, DifficultyPaper} {
+		p := Params{Difficulty: rule, PBPD: 1, Epoch: 500, Slack: 1024, EasiestTarget: TargetFor(1)}
+		k := NewKit(Config{Params: p, Store: NewMemStore()})
+		layer := []string{k.Chain("lone", "genesis", 1200)}
+		ease := func() float64 {
+			return k.Block(layer[0]).Header.Target.Int().Float64() / p.EasiestTarget.Int().Float64()
+		}
+		require.Equal(t, p.EasiestTarget, k.Block(layer[0]).Header.Target, rule)
+
+		for round := 0; ease() > 1.0/1024; round++ {
+			require.Less(t, round, 400, "%s: wide merges do not make blocks harder", rule)
+			next := make([]string, 16)
+			for i := range next {
+				next[i] = fmt.Sprint("wide", round, "/", i)
+				k.Add(next[i], layer...)
+			}
+			layer = next
+			require.NoError(t, k.Err())
+		}
+		k.Add("merge", layer...)
+		last := k.Chain("again", "merge", 2000)
+		_, err := k.Engine()
+		require.NoError(t, err)
+
+		e := mustNew(t, k.Config()) // from the store
+		require.Equal(t, last, k.Name(e.Best().Hash()))
+		require.Equal(t, p.EasiestTarget, mineTemplate(t, e, Address{}).Header.Target, rule)
+	}
+}
+
+func TestEngineOffersATemplateAtTheHardestTarget(t *testing.T) {
+	for _, rule := range []DifficultyRule{DifficultyDefault, DifficultyPaper, DifficultyFixed} {
+		e := mustNew(t, Config{Params: Params{Difficulty: rule, Epoch: 1, EasiestTarget: hardestTarget}})
+		block, err := e.Template(Address{})
+		require.NoError(t, err)
+		require.Equal(t, hardestTarget, block.Header.Target, rule)
+		twice := new(big.Int).Lsh(hardestTarget.Work().ToBig(), 1)
+		require.Equal(t, twice.String(), block.Header.Weight.Dec(), rule)
+		_, err = e.Submit(block)
+		require.ErrorIs(t, err, ErrWork)
 	}
 }
 

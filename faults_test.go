@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"iter"
 	"math"
+	"math/big"
 	"math/rand/v2"
 	"reflect"
 	"slices"
@@ -19,7 +20,9 @@ import (
 )
 
 // These are faults that other consensus projects have shipped. More of them are in
-// testdata/scenarios and template_test.go.
+// testdata/scenarios, and beside the code that they concern: block_test.go,
+// transaction_test.go, template_test.go, difficulty_test.go, prune_test.go,
+// ledger_check_test.go and sync_test.go.
 
 func remine(b *Block) *Block {
 	b.Header.Nonce, _ = b.Header.Job().Scan(0, 1<<20)
@@ -124,6 +127,30 @@ func TestLargestBlock(t *testing.T) {
 			require.ErrorIs(t, err, ErrTooLarge)
 		}
 	}), uint64(1<<16))
+}
+
+// Anyone can add the group's order to a signature's S. If that held, a stranger could
+// give a payment a second ID, and its sender would look for the first in vain.
+func TestAStrangerCannotGiveAPaymentASecondID(t *testing.T) {
+	k := NewKit(Config{Params: fundedParams()})
+	tx := mustPay(t, k.Network(), cast[0], Payment{To: Address{1}, Amount: 1})
+	twin := slices.Clone(tx)
+	s := twin[len(twin)-32:] // little-endian
+	slices.Reverse(s)
+	groupOrder, _ := new(big.Int).SetString("1000000000000000000000000000000014def9dea2f79cd65812631a5cf5d3ed", 16)
+	bigAdd(new(big.Int).SetBytes(s), groupOrder).FillBytes(s)
+	slices.Reverse(s)
+
+	e := mustNew(t, k.Config())
+	for _, other := range [][]byte{twin, append(slices.Clone(tx), 0)} {
+		require.ErrorIs(t, e.SubmitTx(other), ErrTransaction)
+		block := mineTemplate(t, e, Address{}, tx)
+		block.Transactions = [][]byte{other}
+		block.Header.TxRoot = TxRoot(block.Transactions)
+		_, err := e.Submit(remine(block))
+		require.ErrorIs(t, err, ErrTransaction)
+	}
+	require.NoError(t, e.SubmitTx(tx))
 }
 
 func TestMoneyNearTheLargestInteger(t *testing.T) {

@@ -204,7 +204,7 @@ func TestSyncRelaysAWrongRootWithoutBlame(t *testing.T) {
 	m.requireNoOffence()
 }
 
-// Every message of a session comes again, in reverse, before and after a restart.
+// Every message of an exchange comes again, in reverse, before and after a restart.
 func TestSyncForgivesLateAndRepeatedMessages(t *testing.T) {
 	m, k := &mesh{t: t}, chainKit(Params{}, 100)
 	a, b := m.node("a", k, k.Blocks()...), m.node("b", k)
@@ -239,7 +239,7 @@ func anyBytesKit(maxBlockBytes uint64) *Kit {
 }
 
 func TestSyncPassesTheLargestBlock(t *testing.T) {
-	for _, limit := range []uint64{16 << 10, 2 << 20} {
+	for _, limit := range []uint64{16 << 10, 2 << 20, blockBytesCeiling} {
 		m, k := &mesh{t: t}, anyBytesKit(limit)
 		largest := blockOfLength(k, "A", "genesis", limit)
 		require.NoError(t, k.Err())
