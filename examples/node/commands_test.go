@@ -166,6 +166,7 @@ func TestSendReportsFailure(t *testing.T) {
 	p := newProcess(t, network).start()
 	send := []string{"send", keyArg(t, testKey(0)), "-http", p.http, testKey(1).Address().String()}
 	fails(t, "does not fit the state", append(send, "2000000")...)
+	fails(t, "cannot pay itself", append(send[:4:4], testKey(0).Address().String(), "1")...)
 
 	// A payment is pending when another takes its nonce.
 	lost := make(chan error, 1)

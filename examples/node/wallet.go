@@ -84,6 +84,9 @@ func sendCommand(ctx context.Context, args []string) error {
 	if err != nil {
 		return err
 	}
+	if payment.To == key.Address() && payment.Amount > 0 {
+		return fmt.Errorf("%s is the key of %v, and an account cannot pay itself", *keyPath, payment.To)
+	}
 	ctx, cancel := context.WithTimeout(ctx, *timeout)
 	defer cancel()
 	tx, err := pay(ctx, c, key, payment, !isSet(flags, "nonce"))
