@@ -77,7 +77,7 @@ func parseKinds(text string) ([]kind, error) {
 	})(text)
 }
 
-func (e *attackExperiment) run(ctx context.Context, s *session) (report, error) {
+func (e *attackExperiment) run(ctx context.Context, s *setup) (report, error) {
 	params := withRoom(s.params, e.room)
 	params.Order, params.Difficulty = cmp.Or(e.rule, params.Order), cmp.Or(e.controller, params.Difficulty)
 	if params.Order == mazzaroth.OrderPaper {

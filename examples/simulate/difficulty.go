@@ -75,7 +75,7 @@ func (e *difficultyExperiment) flags(set *flag.FlagSet) {
 	roomFlag(set, &e.room, "")
 }
 
-func (e *difficultyExperiment) run(ctx context.Context, s *session) (report, error) {
+func (e *difficultyExperiment) run(ctx context.Context, s *setup) (report, error) {
 	params := s.params
 	params.Difficulty, params.PBPD = cmp.Or(e.controller, params.Difficulty), cmp.Or(e.pbpd, params.PBPD)
 	params.Epoch = cmp.Or(e.epoch, params.Epoch)

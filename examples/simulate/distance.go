@@ -54,7 +54,7 @@ func (e *distanceExperiment) flags(set *flag.FlagSet) {
 	ruleFlag(set, &e.rule)
 }
 
-func (e *distanceExperiment) run(ctx context.Context, s *session) (report, error) {
+func (e *distanceExperiment) run(ctx context.Context, s *setup) (report, error) {
 	switch {
 	case e.sweep && e.bpds != nil:
 		return nil, fmt.Errorf("%w: give -sweep or -bpd, not both", errUsage)
@@ -74,7 +74,7 @@ func (e *distanceExperiment) run(ctx context.Context, s *session) (report, error
 	return r, err
 }
 
-func (e *distanceExperiment) measure(ctx context.Context, s *session, bpd float64) (distancePoint, error) {
+func (e *distanceExperiment) measure(ctx context.Context, s *setup, bpd float64) (distancePoint, error) {
 	params := s.params
 	params.Order, params.Difficulty = cmp.Or(e.rule, params.Order), mazzaroth.DifficultyFixed
 	params.PBPD = cmp.Or(params.PBPD, uint64(math.Ceil(bpd))) // The window follows it.

@@ -29,7 +29,7 @@ func (e *fitExperiment) flags(set *flag.FlagSet) {
 	define(set, &e.trials, "trials", "40", whole(1, maxTrials), "the `number` of trials at each BPD")
 }
 
-func (e *fitExperiment) run(ctx context.Context, s *session) (report, error) {
+func (e *fitExperiment) run(ctx context.Context, s *setup) (report, error) {
 	bpds := slices.Compact(slices.Sorted(slices.Values(e.bpds)))
 	s.expect(len(bpds)*e.trials, e.blocks)
 	// The window follows from the curve, so the fit is made without one.

@@ -18,7 +18,7 @@ import (
 // An experiment is a subcommand, with its flags as fields.
 type experiment interface {
 	flags(set *flag.FlagSet)
-	run(ctx context.Context, s *session) (report, error)
+	run(ctx context.Context, s *setup) (report, error)
 }
 
 // A report is an experiment's outcome. It is printed as JSON or as a table.
@@ -85,7 +85,7 @@ func run(ctx context.Context, args []string, stdout, stderr io.Writer) int {
 func runExperiment(ctx context.Context, e experiment, args []string, stdout, stderr io.Writer) error {
 	set := flag.NewFlagSet("simulate "+args[0], flag.ContinueOnError)
 	set.SetOutput(io.Discard)
-	s := newSession(set, stderr)
+	s := newSetup(set, stderr)
 	asJSON := set.Bool("json", false, "print JSON in place of a table")
 	var picture string
 	set.Func("plot", "draw the result in this `file`: .png, .svg or .pdf", func(file string) error {

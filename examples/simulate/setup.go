@@ -26,9 +26,9 @@ const (
 	maxFileBytes = 16 << 20
 )
 
-// A session holds what all experiments share: the seed, the network, the rules
+// A setup holds what all experiments share: the seed, the network, the rules
 // and the progress line.
-type session struct {
+type setup struct {
 	seed    uint64
 	network network
 	params  mazzaroth.Params
@@ -42,8 +42,8 @@ type session struct {
 // A network gives the honest miners of a trial.
 type network func(seed uint64) []mazzaroth.SimMiner
 
-func newSession(set *flag.FlagSet, log io.Writer) *session {
-	s := &session{log: log, lastShown: time.Now()}
+func newSetup(set *flag.FlagSet, log io.Writer) *setup {
+	s := &setup{log: log, lastShown: time.Now()}
 	set.Uint64Var(&s.seed, "seed", 1, "the seed of the first trial; each further trial takes the next")
 	define(set, &s.network, "network", "reference", parseNetwork,
 		"the miners: reference, fast (without the slow 100), halves (two points a delay apart), or a JSON `file`")
@@ -99,10 +99,10 @@ func readJSON[T any](name string) (value T, _ error) {
 }
 
 // expect tells the progress line how many blocks there are to mine.
-func (s *session) expect(runs, blocks int) { s.total.Add(int64(runs) * int64(blocks)) }
+func (s *setup) expect(runs, blocks int) { s.total.Add(int64(runs) * int64(blocks)) }
 
-// simulation returns a trial on the session's network.
-func (s *session) simulation(trial, blocks int, params mazzaroth.Params) mazzaroth.Simulation {
+// simulation returns a trial on the setup's network.
+func (s *setup) simulation(trial, blocks int, params mazzaroth.Params) mazzaroth.Simulation {
 	seed, counted := s.seed+uint64(trial), 0
 	return mazzaroth.Simulation{
 		Params: params, Seed: seed, Blocks: blocks, Miners: s.network(seed),
@@ -113,7 +113,7 @@ func (s *session) simulation(trial, blocks int, params mazzaroth.Params) mazzaro
 	}
 }
 
-func (s *session) advance(blocks int) {
+func (s *setup) advance(blocks int) {
 	done := s.done.Add(int64(blocks))
 	s.mu.Lock()
 	defer s.mu.Unlock()
