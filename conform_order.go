@@ -48,7 +48,7 @@ func TestOrderer(newOrderer, sameAs func(DAG) Orderer) error {
 		{"it fills its DAG", filled((*orderRun).filledDAG)},
 		{"an order is that of the head, then the merge set, then the block", filled((*orderRun).orders)},
 		{"Preview tells what Add will do, and changes nothing", with((*orderRun).previews)},
-		{"nothing depends on the order of arrival, or of parents", with((*orderRun).rearrival)},
+		{"another order of arrival, or of parents, changes no answer", with((*orderRun).rearrival)},
 		{"a call that fails says why, and changes nothing", filled((*orderRun).mistakes)},
 		{"a restored orderer goes on as the first one would", with(func(r *orderRun) error { return r.resume(0, len(r.blocks)/2) })},
 		{"Restore can start in mid-history", func() error { return cmp.Or(resumed(9)(), resumed(22)(), resumed(43)(), resumed(60)()) }},

@@ -17,7 +17,7 @@
 //   - link, or head chain: a block, its head, and so on to genesis.
 //   - merge set: the part of a block's past that its head does not have.
 //   - order: that of the head, then the merge set, then the block.
-//   - agree: the largest block in the link of each of some blocks.
+//   - agree: the last block that the links of some blocks have in common.
 //   - distance: a block's size, minus that of the block on which its parents agree.
 //   - BPD: blocks mined per network delay. PBPD is the value to aim for.
 //

@@ -245,7 +245,7 @@ func (l *Ledger) NextNonce(sender Address) uint64 { return l.account(&sender).No
 // the transaction must fit the state now. If it is still to come, what it states may
 // yet come true; but no nonce may be spent, the payers must hold the money, and the
 // amounts must be accepted. An error matches [ErrTransaction] only if tx is malformed:
-// one that does not fit the state is no fault of whoever relayed it.
+// one that only the state rules out is no fault of whoever relayed it.
 func (l *Ledger) Rank(tx []byte) (TxRank, error) {
 	if err := l.tx.parse(tx); err != nil {
 		return TxRank{}, invalidTransaction(err)

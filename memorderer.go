@@ -51,7 +51,7 @@ func (w *weight) add(work [2]uint64) {
 }
 
 // NewOrderer returns an orderer in memory with the default rule: a block's weight is
-// its head's, plus its own work, plus that of each merged block whose depth is at most
+// its head's, plus its own work, plus the work that it merges from no deeper than
 // window. The dag must be empty, and only the orderer may add to it.
 //
 // A block's cost follows its merge set, and the logarithm of the depth of its merges.

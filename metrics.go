@@ -59,8 +59,8 @@ func Agree(o Orderer, blocks ...Hash) (Hash, error) {
 }
 
 // Confirmations tells how deep a block is in the order of best. It takes the
-// block of best's link that is, or merges, the block, and counts how many times
-// its work the weight on top of it is. A block outside that order has none.
+// block of best's link that is, or merges, the block, and divides the weight
+// added since then by its work. A block outside that order has none.
 // At [Params.ConfirmationDepth], a block and all before it are confirmed.
 func Confirmations(o Orderer, best, block Hash) (uint64, error) {
 	top, err := o.Placement(best)

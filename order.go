@@ -13,7 +13,7 @@ import (
 // highest rank. Its order is that of its head, then its merge set (the rest of
 // its past), then itself. How weight is counted and how a merge set is laid out
 // is the Orderer's choice, so long as a block outweighs its parents, parents come
-// before children, and nothing depends on the order of arrival. A block's own work
+// before children, and any order of arrival gives one result. A block's own work
 // may affect only its Weight and Work, and its own hash nothing.
 //
 // Add and Restore need exclusive access; the other methods may run at the same
@@ -55,7 +55,7 @@ type Placement struct {
 	// Head is the parent of highest rank. It is zero for genesis.
 	Head Hash
 	// Size is the number of blocks in the past, plus 1. In its own order, and that
-	// of any block that has it in its link, the block is at position Size - 1.
+	// of any block whose link holds it, the block is at position Size - 1.
 	Size uint64
 	// Distance is Size minus that of the block on which its parents [Agree],
 	// leaving out any parent in another's past. It is 0 for genesis.

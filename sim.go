@@ -123,7 +123,7 @@ const (
 
 // ReferenceMiners returns the 1,000 miners of the paper's experiment. The first
 // 900 are placed at random in a square whose diagonal takes one network delay, and
-// the rest in a square ten times as wide with the same corner.
+// the rest in that square scaled by 10 about the origin.
 func ReferenceMiners(seed uint64) []SimMiner {
 	random := rand.New(rand.NewPCG(seed, 0))
 	miners := make([]SimMiner, 1000)

@@ -58,8 +58,8 @@ func (e *Engine) chooseParents() []*entry {
 	p := &e.config.Params
 	m := merger{
 		best: e.points.best, unordered: e.unordered,
-		// Within half of the limit, so that merging a block released right at the
-		// limit cannot put this one out of reach of others.
+		// The other half is room for others to merge this block in turn, however
+		// late its side branches were published.
 		depth: p.MergeDepth / 2,
 		forks: make(map[*entry]uint64), chosen: make(map[*entry]bool), ends: make(map[*entry]bool),
 		lastMet: make(map[*entry]int),

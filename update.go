@@ -27,8 +27,8 @@ type Update struct {
 	// can still turn up in Undone, rarely, and then be listed here again. A final one cannot.
 	Confirmed, Final []Hash
 
-	// WrongRoot lists blocks that were found to state a wrong state root. They stay
-	// in the DAG and can be merged, but no block with one in its link can be best.
+	// WrongRoot lists blocks that were found to state a wrong state root. Later
+	// blocks may still merge them, but no block with one in its link can be best.
 	WrongRoot []Hash
 	// Conflicts lists blocks that outrank the best block but fork below the final
 	// one. The engine does not follow them: the network has split, and a person

@@ -29,8 +29,8 @@ type StateMachine interface {
 	// Check may run at the same time as any method, itself included.
 	Check(txs [][]byte) error
 
-	// Apply executes one block. A transaction that does not fit the state is
-	// ignored and is no error: parallel blocks repeat and contradict each other.
+	// Apply executes one block. It ignores a transaction that the state rules
+	// out, which is no error: parallel blocks repeat and contradict each other.
 	Apply(step Step) (Receipt, error)
 
 	// Revert undoes the latest step that still stands, given the receipt that Apply
@@ -67,9 +67,9 @@ const (
 )
 
 // A Step is one block as execution sees it. The header commits to the outcome,
-// so nothing here depends on the block's own hash or nonce.
+// so the block's hash and nonce are not known yet.
 type Step struct {
-	// Position is the block's place in the order. Genesis is at 0, and is not applied.
+	// Position is the block's index in the order. Genesis is at 0, and is not applied.
 	Position uint64
 	// Previous is the block just before it in the order.
 	Previous Hash
@@ -108,9 +108,9 @@ func (s Share) Of(amount uint64) uint64 {
 }
 
 // mergedShare returns the share of a merged block, given its work and weight and
-// those of the block that merges it. Its reach is wider than the window so that a
-// short reorg cannot strip honest rewards, and is in weight since cheap blocks can
-// inflate depth. It follows work so that cheap private blocks do not pay.
+// those of the block that merges it. With a reach of one window, a brief reorg would
+// cost honest miners their pay. The reach is in weight since cheap blocks can inflate
+// depth, and scaling by work makes it useless to mine easy blocks in secret.
 func (p *Params) mergedShare(work, weight, mergerWork, mergerWeight *uint256.Int) Share {
 	unit := mergerWork
 	if p.Order == OrderPaper {

@@ -26,7 +26,7 @@ FILE, or standard input if it is -, lists the blocks of a DAG in any order, as
           an object, or one block after another. Keys may have any case, and ids
           may be numbers.
 It is UTF-8 or UTF-16, gzipped or not. One block, genesis, has no parents.
-A block's hash is the SHA-256 of its id, and its work is 1.
+Every block has work 1. Ties go to the id with the higher SHA-256.
 
   -rule    default  weight counts the blocks merged within a depth of %d
            paper    weight is size

@@ -33,7 +33,7 @@ func (m *Machine) Check(txs [][]byte) error {
 }
 
 // parseBlock bounds the gas that transactions ask for, not what they use: what they
-// use depends on the block's place in the order, and its validity must not.
+// use depends on where the block is ordered, and its validity must not.
 func (m *Machine) parseBlock(encoded [][]byte) ([]transaction, error) {
 	var txs []transaction
 	gasLeft := m.gasLimit
