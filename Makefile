@@ -48,7 +48,7 @@ record-api: $(APIDIFF) ## Makes today's API the promise. Run it for a release, a
 	GOFLAGS="$$(go env GOFLAGS) -trimpath" $(APIDIFF) -w testdata/api.bin $(PACKAGE)
 
 bench: ## BENCH=Order picks some.
-	cd benchmarks && go test -run '^$$' -bench '$(BENCH)' -timeout 30m
+	cd benchmarks && go test -run '^$$' -bench '$(BENCH)' -benchtime 4s -timeout 30m
 
 fuzz: ## Every fuzz test, for FUZZTIME each.
 	@set -e; grep -rE '^func Fuzz' --include '*_test.go' . | sed -E 's|/[^/]*:func ([A-Za-z0-9]+).*| \1|' | \

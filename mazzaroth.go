@@ -11,9 +11,10 @@ import (
 // It starts no goroutine that outlives a call, and does no I/O of its own.
 //
 // It is safe for concurrent use. Submit, Import, Template and the methods that
-// derive old states take turns. The other methods do not wait for those, except
-// for the moment of a commit, and answer from what is committed. No method keeps
-// a slice that it is given or hands out.
+// derive old states take turns. Those that need the machine, such as ReadState and
+// SubmitTx, get in between the blocks of a reorg. The rest wait only for the moment
+// of a commit, and answer from what is committed. No method keeps a slice that it is
+// given or hands out.
 type Engine struct {
 	config  Config
 	genesis *entry
