@@ -50,7 +50,7 @@ func TestBuiltInsConform(t *testing.T) {
 	require.NoError(t, mz.TestStateMachine(builtInLedger, payerParams(), samplePayments(t)))
 	require.NoError(t, mz.TestDAG(mz.NewMemDAG))
 	require.NoError(t, mz.TestOrderer(builtInOrderer(5), ownOrderer(5)))
-	require.NoError(t, mz.TestOrderer(func(dag mz.DAG) mz.Orderer { return mz.NewPaperOrderer(dag) }, nil))
+	require.NoError(t, mz.TestOrderer(mz.NewPaperOrderer, nil))
 	for _, rule := range []mz.DifficultyRule{mz.DifficultyDefault, mz.DifficultyPaper, mz.DifficultyFixed} {
 		params := mz.Params{Difficulty: rule, Epoch: 500}
 		controller, err := mz.NewController(params)

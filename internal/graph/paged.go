@@ -49,9 +49,7 @@ func (l *Lists) Room(n int) bool { return l.spans.n < Capacity && n <= Capacity-
 
 // Add stores a copy of list under the next ID.
 func (l *Lists) Add(list []ID) {
-	for _, id := range list { // Lists are short, and a loop beats a call to memmove.
-		l.items = append(l.items, id)
-	}
+	l.items = append(l.items, list...)
 	*l.spans.Grow() = uint32(len(l.items))
 }
 
