@@ -155,20 +155,32 @@ func (e *Engine) MempoolSize() (txs, bytes int) {
 }
 
 // NextNonce returns the nonce for a sender's next transaction: the first, from the one
-// that the state expects, that none of its pooled transactions has. It reserves nothing,
-// so callers that share a key must take turns. During an import it goes by the state
-// that [Engine.ReadState] would get. It fails with [ErrConfig] if the machine is no
-// [TxRanker], and with [ErrClosed].
-func (e *Engine) NextNonce(sender Address) (nonce uint64, err error) {
+// that the best block's state expects, that none of its pooled transactions has. It
+// reserves nothing, so callers that share a key must take turns. With a machine other
+// than the [Ledger], it waits for an import that is under way. It fails with [ErrConfig]
+// if the machine is no [TxRanker], and otherwise with [ErrClosed] or an [ErrFault].
+func (e *Engine) NextNonce(sender Address) (uint64, error) {
 	if e.pool.ranker == nil {
 		return 0, fmt.Errorf("%w: the state machine is no TxRanker", ErrConfig)
 	}
-	err = e.ReadState(func(*Header, StateMachine) error {
-		nonce = e.pool.ranker.NextNonce(sender)
-		if q := e.pool.senders[sender]; q != nil {
-			nonce = q.firstFree(nonce)
-		}
-		return nil
-	})
-	return nonce, err
+	// In mid-reorg the machine has undone nonces that the mempool does not hold yet.
+	// Only the ledger's can be read from the store instead.
+	_, stored := e.machine.(prover)
+	if !stored {
+		e.writer.Lock()
+		defer e.writer.Unlock()
+	}
+	e.state.Lock()
+	defer e.state.Unlock()
+	var account Account
+	err := e.read(func() error { return nil })
+	if stored {
+		account, err = e.Account(sender)
+	} else if err == nil {
+		account.Nonce = e.pool.ranker.NextNonce(sender)
+	}
+	if q := e.pool.senders[sender]; q != nil && err == nil {
+		return q.firstFree(account.Nonce), nil
+	}
+	return account.Nonce, err
 }
