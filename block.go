@@ -1,16 +1,62 @@
 package mazzaroth
 
 import (
+	"bytes"
+	stdsha256 "crypto/sha256"
 	"encoding/binary"
+	"encoding/hex"
 	"encoding/json"
 	"fmt"
 	"slices"
 
 	"github.com/holiman/uint256"
+	sha256 "github.com/minio/sha256-simd"
 
 	"github.com/mazzaroth-go/mazzaroth/internal/sha256x"
 	"github.com/mazzaroth-go/mazzaroth/internal/wire"
 )
+
+// A Hash is a SHA-256 digest: the name of a block, a transaction, a state or a
+// network. Its text form is 64 hex digits.
+type Hash [32]byte
+
+// HashOf returns the SHA-256 of data. A transaction's ID is the HashOf its bytes.
+func HashOf(data []byte) Hash {
+	// minio's Sum256 is slower than the standard library's on short input.
+	return stdsha256.Sum256(data)
+}
+
+// hashOfParts returns the SHA-256 of the parts, joined.
+func hashOfParts(parts ...[]byte) (h Hash) {
+	digest := sha256.New()
+	for _, part := range parts {
+		digest.Write(part)
+	}
+	digest.Sum(h[:0])
+	return h
+}
+
+// Compare orders hashes as big-endian numbers, and returns -1, 0 or +1.
+func (h Hash) Compare(other Hash) int { return bytes.Compare(h[:], other[:]) }
+
+// String returns 64 hex digits.
+func (h Hash) String() string { return hex.EncodeToString(h[:]) }
+
+// MarshalText returns 64 hex digits.
+func (h Hash) MarshalText() ([]byte, error) { return hex.AppendEncode(nil, h[:]), nil }
+
+// UnmarshalText reads 64 hex digits. Anything else is an [ErrEncoding].
+func (h *Hash) UnmarshalText(text []byte) error {
+	var parsed Hash
+	if len(text) != 2*len(parsed) {
+		return fmt.Errorf("%w: want 64 hex digits, got %d characters", ErrEncoding, len(text))
+	}
+	if _, err := hex.Decode(parsed[:], text); err != nil {
+		return fmt.Errorf("%w: %w", ErrEncoding, err)
+	}
+	*h = parsed
+	return nil
+}
 
 const (
 	blockVersion = 1

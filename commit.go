@@ -2,8 +2,11 @@ package mazzaroth
 
 import (
 	"fmt"
+	"maps"
 	"slices"
 	"sort"
+
+	"github.com/mazzaroth-go/mazzaroth/internal/records"
 )
 
 // commit writes all that a change did as one batch, and then shows it to readers.
@@ -24,7 +27,7 @@ func (e *Engine) commit(c *change) error {
 	if err := e.recordReorg(c, b); err != nil {
 		return err
 	}
-	if err := e.repool(c.update.Undone, b.txs); err != nil {
+	if err := e.repool(c.update.Undone, b.Tx); err != nil {
 		return err
 	}
 	points := e.findPoints(e.points.final)
@@ -32,31 +35,31 @@ func (e *Engine) commit(c *change) error {
 		return err
 	}
 	meta := e.meta
-	meta.best, meta.final = points.best.hash, points.final.hash
-	meta.recent += uint64(len(c.added))
-	meta.floor = e.nextFloor(points.final)
-	if err := e.retire(b, &meta, 2*len(c.added)+2); err != nil {
+	meta.Best, meta.Final = points.best.hash, points.final.hash
+	meta.Recent += uint64(len(c.added))
+	meta.Floor = e.nextFloor(points.final)
+	if err := e.pruneStore(b, &meta, 2*len(c.added)+2); err != nil {
 		return err
 	}
-	floorRose := meta.floor > e.meta.floor
-	if err := e.publish(c, b.finish(&meta), meta, points); err != nil {
+	floorRose := meta.Floor > e.meta.Floor
+	if err := e.publish(c, b.Finish(&meta), meta, points); err != nil {
 		return err
 	}
-	e.batch = b.next()
+	e.batch.Batch = b.Next()
 	e.unpool(&c.update)
 	e.sequence++
 	c.update.Sequence = e.sequence
 	e.bodies.add(c.added)
 	if floorRose {
-		return e.shed()
+		return e.dropOldBlocks()
 	}
 	return nil
 }
 
 // checkSoleWriter catches a second engine on the store before the two damage it.
 func (e *Engine) checkSoleWriter() error {
-	var stored metaRecord
-	err := e.archive.need(metaKey, stored.decode)
+	var stored records.Meta
+	err := e.archive.Need(records.MetaKey, stored.Decode)
 	if err == nil && stored != e.meta {
 		return fmt.Errorf("%w: another engine has written to the store", ErrConfig)
 	}
@@ -65,7 +68,7 @@ func (e *Engine) checkSoleWriter() error {
 
 // recordReorg puts the cursor's way from the committed best block into the batch
 // and the update, and makes it the head chain.
-func (e *Engine) recordReorg(c *change, b *batch) error {
+func (e *Engine) recordReorg(c *change, b batch) error {
 	if c.best == e.points.best {
 		return nil
 	}
@@ -75,12 +78,12 @@ func (e *Engine) recordReorg(c *change, b *batch) error {
 		return err
 	}
 	for _, x := range slices.Backward(undone) {
-		body, err := e.cursor.body(x.block)
+		body, err := e.cursor.body(x.Block)
 		if err != nil {
 			return err
 		}
 		x.ids = body.ids
-		if err := b.undo(&x); err != nil {
+		if err := b.Undo(x.position, x.Block, x.ids); err != nil {
 			return err
 		}
 		c.update.Undone = append(c.update.Undone, x.report())
@@ -90,7 +93,7 @@ func (e *Engine) recordReorg(c *change, b *batch) error {
 	}
 	for _, link := range links {
 		for i := range link.steps {
-			if err := b.apply(&link.steps[i], link.entry); err != nil {
+			if err := b.Apply(&link.steps[i].Order, placedBy(link.entry, link.steps[i].position), link.steps[i].ids); err != nil {
 				return err
 			}
 			c.update.Applied = append(c.update.Applied, link.steps[i].report())
@@ -105,7 +108,7 @@ func (e *Engine) recordReorg(c *change, b *batch) error {
 	return flushInto(b, e.machine)
 }
 
-func flushInto(b *batch, machine StateMachine) error {
+func flushInto(b batch, machine StateMachine) error {
 	changes, err := machine.Flush()
 	if err != nil {
 		return fault(fmt.Errorf("flushing the state: %w", err))
@@ -153,10 +156,10 @@ func (e *Engine) orderUpTo(last *entry, from uint64) (blocks []Hash, err error) 
 }
 
 // publish writes to the store and changes what readers see, as one step for them.
-func (e *Engine) publish(c *change, records []Record, meta metaRecord, points chainPoints) error {
+func (e *Engine) publish(c *change, records []Record, meta records.Meta, points chainPoints) error {
 	e.view.Lock()
 	defer e.view.Unlock()
-	if err := e.archive.store.Write(records); err != nil {
+	if err := e.config.Store.Write(records); err != nil {
 		err = fault(fmt.Errorf("writing to the store: %w", err))
 		e.closed = closedBy(err) // The write may have happened all the same.
 		return err
@@ -195,4 +198,105 @@ func (c *bodyCache) add(committed []*entry) {
 		c.bytes -= oldest.encodedLen()
 		oldest.body, c.queue[0], c.queue = nil, nil, c.queue[1:]
 	}
+}
+
+// Every node keeps in memory only the blocks whose size is at least a floor, which
+// stays reach merge depths below the final block. That is enough to judge any block
+// that could still matter:
+//
+//   - a block that is merged from now on has its head within one merge depth of the
+//     final block;
+//   - that block's own merge set is within one more;
+//   - finding the edge of that set looks at its parents, within one more;
+//   - and a snapshot can prove that it lacks no block only from one merge depth
+//     above its floor.
+const reach = 4
+
+// floorBelow returns the floor for a final block of the given size; 0 means none.
+func (p *Params) floorBelow(finalSize uint64) uint64 {
+	return finalSize - min(finalSize, reach*p.MergeDepth)
+}
+
+// tooOld reports whether a block whose head has the given size can never be merged
+// by this node, which may then lack what it takes to check it.
+func (e *Engine) tooOld(headSize uint64) bool {
+	return e.meta.Floor > 0 && headSize < e.meta.Floor+(reach-1)*e.config.Params.MergeDepth
+}
+
+// nextFloor raises the floor in steps, since each costs a rebuild of the index.
+func (e *Engine) nextFloor(final *entry) uint64 {
+	p := &e.config.Params
+	if floor := p.floorBelow(final.size()); floor > e.meta.Floor+(p.FinalityDepth+reach*p.MergeDepth)/8 {
+		return floor
+	}
+	return e.meta.Floor
+}
+
+// dropOldBlocks drops the blocks below the floor from memory. It restores the others into a
+// fresh DAG and orderer, so those need no way to delete, and readers go on with
+// the old ones meanwhile.
+func (e *Engine) dropOldBlocks() error {
+	below := func(n *entry) bool { return n.size() < e.meta.Floor }
+	fresh := newBlockIndex(&e.config, e.Network())
+	for _, n := range e.index.list {
+		if below(n) {
+			n.head, e.expired = nil, append(e.expired, n.hash)
+		} else if err := fresh.restore(n); err != nil {
+			return fault(err)
+		}
+	}
+	e.chain = slices.DeleteFunc(e.chain, below)
+
+	e.state.Lock()
+	defer e.state.Unlock()
+	e.edit(func() {
+		e.index, e.cursor.index = fresh, fresh
+		maps.DeleteFunc(e.unordered, func(_ Hash, n *entry) bool { return below(n) })
+		e.orphans.RemoveFunc(func(n *entry) bool { return e.tooOld(n.size() - 1) })
+	})
+	return nil
+}
+
+// pruneStore takes up to limit blocks that have left memory off the store's recent list
+// and, with pruning, up to limit old positions out of the store. The limit spreads
+// the work over many commits.
+func (e *Engine) pruneStore(b batch, meta *records.Meta, limit int) error {
+	done := min(limit, len(e.expired))
+	for _, block := range e.expired[:done] {
+		b.Set(records.Key(records.RecentKind, block), nil)
+		meta.Recent--
+		if !e.config.Prune {
+			continue
+		}
+		// A block with a position goes when that does.
+		place := records.Place{Position: records.Nowhere}
+		if _, err := e.archive.Find(records.Key(records.PlaceKind, block), place.Decode); err != nil {
+			return err
+		}
+		if place.Position == records.Nowhere || place.Position < meta.First {
+			b.DeleteBlock(block)
+		}
+	}
+	e.expired = e.expired[done:]
+
+	// The block at a position has a size of at most that plus 1.
+	for ; e.config.Prune && limit > 0 && meta.First+1 < e.meta.Floor; limit-- {
+		if err := e.prunePosition(b, meta.First); err != nil {
+			return err
+		}
+		meta.First++
+	}
+	return nil
+}
+
+func (e *Engine) prunePosition(b batch, position uint64) error {
+	rec, err := e.archive.Order(position)
+	if err != nil {
+		return err
+	}
+	txs, err := e.archive.body(rec.Block)
+	if err != nil {
+		return err
+	}
+	return b.Prune(position, rec.Block, txIDs(txs))
 }

@@ -6,6 +6,8 @@ import (
 	"math"
 
 	"github.com/holiman/uint256"
+
+	"github.com/mazzaroth-go/mazzaroth/internal/errs"
 )
 
 // Config sets up an [Engine]. The zero Config gives a working engine in memory,
@@ -74,11 +76,11 @@ func (c Config) withDefaults() (_ Config, err error) {
 		}
 	}
 	return c, cmp.Or(
-		settle("MaxOrphans", &c.MaxOrphans, 1024, 1, math.MaxInt),
-		settle("MaxOrphanBytes", &c.MaxOrphanBytes, 64<<20, 1, math.MaxInt),
-		settle("MaxMempoolTxs", &c.MaxMempoolTxs, 1<<17, 1, math.MaxInt32),
-		settle("MaxMempoolBytes", &c.MaxMempoolBytes, 64<<20, 1, math.MaxInt),
-		settle("MaxSenderTxs", &c.MaxSenderTxs, 1024, 1, math.MaxInt32),
+		errs.Settle("MaxOrphans", &c.MaxOrphans, 1024, 1, math.MaxInt),
+		errs.Settle("MaxOrphanBytes", &c.MaxOrphanBytes, 64<<20, 1, math.MaxInt),
+		errs.Settle("MaxMempoolTxs", &c.MaxMempoolTxs, 1<<17, 1, math.MaxInt32),
+		errs.Settle("MaxMempoolBytes", &c.MaxMempoolBytes, 64<<20, 1, math.MaxInt),
+		errs.Settle("MaxSenderTxs", &c.MaxSenderTxs, 1024, 1, math.MaxInt32),
 	)
 }
 

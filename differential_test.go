@@ -10,6 +10,8 @@ import (
 	"testing"
 
 	"github.com/stretchr/testify/require"
+
+	"github.com/mazzaroth-go/mazzaroth/internal/records"
 )
 
 // unevenWork gives neighbouring blocks very different targets, from all that a
@@ -181,7 +183,7 @@ func (n *modelledNode) probe() {
 	_, err = n.Health()
 	require.NoError(t, err)
 
-	first := n.meta.first
+	first := n.meta.First
 	require.Equal(t, mustCollect(t, w.cursor.index.orderer.Order(first, n.best.hash)), mustCollect(t, n.Order(first)))
 	for _, block := range n.Missing() {
 		_, err := n.Header(block)
@@ -203,18 +205,18 @@ func (n *modelledNode) rejoin() {
 
 // checkNothingIsLeftBehind looks for records that pruning has passed and will never delete.
 func (n *modelledNode) checkNothingIsLeftBehind() {
-	t, a := n.world.t, archive{n.config.Store}
-	require.NoError(t, a.scan(txKind, func(_, value []byte) error {
-		var tx txRecord
-		require.NoError(t, tx.decode(value))
-		require.GreaterOrEqual(t, tx.first.position, n.meta.first)
+	t, a := n.world.t, archive{records.Reader{Source: n.config.Store}}
+	require.NoError(t, a.Scan(records.TxKind, func(_, value []byte) error {
+		var tx records.Tx
+		require.NoError(t, tx.Decode(value))
+		require.GreaterOrEqual(t, tx.First.Position, n.meta.First)
 		return nil
 	}))
-	for _, r := range dumpStore(t, a.store) {
-		if kind := r.Key[0]; kind == headerKind || kind == bodyKind || kind == placeKind {
+	for _, r := range dumpStore(t, n.config.Store) {
+		if kind := r.Key[0]; kind == records.HeaderKind || kind == records.BodyKind || kind == records.PlaceKind {
 			_, ordered, _ := n.keptPlace(Hash(r.Key[1:]))
-			recent, _ := a.store.Get(hashKey(recentKind, Hash(r.Key[1:])))
-			require.True(t, ordered || recent != nil, describeKey(r.Key))
+			recent, _ := a.Source.Get(records.Key(records.RecentKind, Hash(r.Key[1:])))
+			require.True(t, ordered || recent != nil, records.Describe(r.Key))
 		}
 	}
 }
@@ -261,7 +263,7 @@ func runHostileWorld(t *testing.T, rng *rand.Rand) {
 			}
 		}
 	}
-	require.Positive(t, nodes[0].meta.floor)
+	require.Positive(t, nodes[0].meta.Floor)
 	nodes[1].checkNothingIsLeftBehind()
 	nodes[3].checkNothingIsLeftBehind()
 }

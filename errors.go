@@ -1,58 +1,58 @@
 package mazzaroth
 
 import (
-	"errors"
 	"fmt"
-	"slices"
+
+	"github.com/mazzaroth-go/mazzaroth/internal/errs"
 )
 
 // The kinds of answer that a block can get. Match them with [errors.Is].
 var (
 	// ErrDuplicate means that the block or transaction is already known.
-	ErrDuplicate = errors.New("already known")
+	ErrDuplicate = errs.Duplicate
 	// ErrOrphan means that a parent is missing. See [OrphanError].
-	ErrOrphan = errors.New("missing parent")
+	ErrOrphan = errs.Orphan
 	// ErrInvalid means that a block breaks a rule, and the sender is to blame.
 	// See [RuleError].
-	ErrInvalid = errors.New("invalid block")
+	ErrInvalid = errs.Invalid
 	// ErrFault means that this node's store or one of its own components
 	// failed. The sender is not to blame.
-	ErrFault = errors.New("internal fault")
+	ErrFault = errs.Fault
 )
 
 // The rules that a block can break. Decoders return the first three too.
 var (
 	// ErrEncoding means that the bytes or text are not the one valid encoding.
-	ErrEncoding = errors.New("malformed encoding")
+	ErrEncoding = errs.Encoding
 	// ErrVersion means that the data has a format version that this release
 	// does not know.
-	ErrVersion = errors.New("unknown format version")
+	ErrVersion = errs.Version
 	// ErrTooLarge means that the input is past a stated limit.
-	ErrTooLarge = errors.New("too large")
+	ErrTooLarge = errs.TooLarge
 	// ErrNetwork means that the data belongs to another network.
-	ErrNetwork = errors.New("wrong network")
+	ErrNetwork = errs.Network
 	// ErrWork means that the hash is not below the header's target.
-	ErrWork = errors.New("insufficient proof of work")
+	ErrWork = errs.Work
 	// ErrTarget means that the target or the controller's state is not the one
 	// that the parents call for.
-	ErrTarget = errors.New("wrong target")
+	ErrTarget = errs.Target
 	// ErrParents means that the parents are none, too many, repeated, out of
 	// order, in one another's past, or invalid themselves.
-	ErrParents = errors.New("bad parents")
+	ErrParents = errs.Parents
 	// ErrPlacement means that the stated size, distance or weight is false.
-	ErrPlacement = errors.New("wrong size, distance or weight")
+	ErrPlacement = errs.Placement
 	// ErrMergeSet means that the block merges more than [Params.MaxMergeSet].
-	ErrMergeSet = errors.New("merge set too large")
+	ErrMergeSet = errs.MergeSet
 	// ErrMergeDepth means that a merged block is deeper than [Params.MergeDepth].
-	ErrMergeDepth = errors.New("merge too deep")
+	ErrMergeDepth = errs.MergeDepth
 	// ErrBody means that the transactions are not those that the header
 	// commits to. It says nothing about the header.
-	ErrBody = errors.New("body does not match header")
+	ErrBody = errs.Body
 	// ErrTransaction means that a transaction is malformed or wrongly signed.
-	ErrTransaction = errors.New("invalid transaction")
+	ErrTransaction = errs.Transaction
 	// ErrStateRoot means that a state does not have the root that its header
 	// states. Such a block stays in the DAG: see [Update.WrongRoot].
-	ErrStateRoot = errors.New("wrong state root")
+	ErrStateRoot = errs.StateRoot
 )
 
 // Why the mempool turns a sound transaction away. Nobody is to blame: another node,
@@ -60,27 +60,27 @@ var (
 var (
 	// ErrMisfit means that the transaction does not fit the state: its nonce is
 	// spent or too far ahead, say, or its sender cannot pay.
-	ErrMisfit = errors.New("transaction does not fit the state")
+	ErrMisfit = errs.Misfit
 	// ErrNoRoom means that its fee is too low to displace another from a full
 	// mempool or to replace one with its nonce, or that its sender's share is full.
-	ErrNoRoom = errors.New("no room in the mempool")
+	ErrNoRoom = errs.NoRoom
 )
 
 // Errors of the caller's own node.
 var (
 	// ErrConfig means that a setting or an argument is out of range.
-	ErrConfig = errors.New("bad configuration")
+	ErrConfig = errs.Config
 	// ErrUnknownBlock means that the block asked for is not known.
-	ErrUnknownBlock = errors.New("unknown block")
+	ErrUnknownBlock = errs.UnknownBlock
 	// ErrPruned means that the answer needs history that this node does not keep.
-	ErrPruned = errors.New("history is pruned")
+	ErrPruned = errs.Pruned
 	// ErrFinality means that a heavier branch forks below the final block.
 	// See [Update.Conflicts].
-	ErrFinality = errors.New("heavier branch forks below the final block")
+	ErrFinality = errs.Finality
 	// ErrCorrupt means that a stored record or a snapshot is damaged.
-	ErrCorrupt = errors.New("damaged data")
+	ErrCorrupt = errs.Corrupt
 	// ErrClosed means that the engine was closed, by Close or by a fault.
-	ErrClosed = errors.New("engine is closed")
+	ErrClosed = errs.Closed
 )
 
 // A RuleError says which rule a block broke. It matches [ErrInvalid], and the
@@ -108,18 +108,8 @@ func (e *OrphanError) Error() string {
 // Unwrap returns [ErrOrphan].
 func (e *OrphanError) Unwrap() error { return ErrOrphan }
 
-// A causeError is a component's error inside one of ours. It matches all that the
-// original does but the kinds of answer, of which ours must match only one.
-type causeError struct{ err error }
-
-func (c causeError) Error() string { return c.err.Error() }
-
-func (c causeError) Is(target error) bool {
-	return !slices.Contains([]error{ErrDuplicate, ErrOrphan, ErrInvalid, ErrFault}, target) && errors.Is(c.err, target)
-}
-
-func (c causeError) As(target any) bool { return errors.As(c.err, target) }
-
 func unknownBlock(block Hash) error { return fmt.Errorf("%w %v", ErrUnknownBlock, block) }
 
 func duplicateBlock(block Hash) error { return fmt.Errorf("block %v: %w", block, ErrDuplicate) }
+
+func fault(err error) error { return errs.AsFault(err) }

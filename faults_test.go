@@ -41,9 +41,8 @@ func TestOrphanFloodStaysWithinBounds(t *testing.T) {
 			_, err := e.Submit(remine(b))
 			require.ErrorIs(t, err, ErrOrphan)
 		}
-		require.Len(t, e.Missing(), len(e.orphans.held)+1)
-		require.Len(t, e.orphans.held, min(e.config.MaxOrphans, e.config.MaxOrphanBytes/int(k.Block("B").encodedLen()+32)))
-		require.Len(t, e.orphans.children[Hash{1}], len(e.orphans.held))
+		require.Len(t, e.Missing(), orphanCount(e)+1)
+		require.Equal(t, min(e.config.MaxOrphans, e.config.MaxOrphanBytes/int(k.Block("B").encodedLen()+32)), orphanCount(e))
 
 		_, err := e.Submit(k.Block("B"))
 		require.ErrorIs(t, err, ErrOrphan)
@@ -68,7 +67,7 @@ func TestDescendantsOfAnInvalidBlockDoNotWait(t *testing.T) {
 	_, err = e.Submit(remine(grandchild))
 	require.ErrorIs(t, err, ErrParents)
 	require.Empty(t, e.Missing())
-	require.Empty(t, e.orphans.held)
+	require.Zero(t, orphanCount(e))
 }
 
 // anything is a state machine that accepts all transactions, and counts their bytes.
@@ -476,4 +475,9 @@ func BenchmarkWrongRootTips(b *testing.B) {
 			b.ReportMetric(float64(b.Elapsed())/float64(b.N*2*n), "ns/block")
 		})
 	}
+}
+
+func orphanCount(e *Engine) int {
+	count, _ := e.orphans.Size()
+	return count
 }

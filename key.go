@@ -8,6 +8,21 @@ import (
 	"github.com/oasisprotocol/curve25519-voi/primitives/ed25519"
 )
 
+// An Address names a miner or an account. Consensus gives it no meaning; to the
+// [Ledger] it is an Ed25519 public key. Its text form is 64 hex digits.
+//
+// Anyone can sign for the zero Address, so money that goes there is free to take.
+type Address [32]byte
+
+// String returns 64 hex digits.
+func (a Address) String() string { return Hash(a).String() }
+
+// MarshalText returns 64 hex digits.
+func (a Address) MarshalText() ([]byte, error) { return Hash(a).MarshalText() }
+
+// UnmarshalText reads 64 hex digits. Anything else is an [ErrEncoding].
+func (a *Address) UnmarshalText(text []byte) error { return (*Hash)(a).UnmarshalText(text) }
+
 // A Key is the Ed25519 private key of an account. It is safe for concurrent use,
 // and may be copied. Printing or logging it never shows the secret, and it has no JSON:
 // save [Key.Seed] to keep it. The zero Key cannot sign.

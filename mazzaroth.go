@@ -2,8 +2,10 @@ package mazzaroth
 
 import (
 	"fmt"
-	"slices"
 	"sync"
+
+	"github.com/mazzaroth-go/mazzaroth/internal/orphans"
+	"github.com/mazzaroth-go/mazzaroth/internal/records"
 )
 
 // An Engine is one node's consensus: it joins a [DAG], an [Orderer], a
@@ -26,7 +28,7 @@ type Engine struct {
 	// writer is held for the whole of any change.
 	writer   sync.Mutex
 	chain    []*entry // the best block's link, as far as it is in memory, oldest first
-	batch    *batch   // empty between commits
+	batch    batch    // empty between commits
 	bodies   bodyCache
 	expired  []Hash // out of memory, but still listed as recent in the store
 	sequence uint64
@@ -40,9 +42,9 @@ type Engine struct {
 	// the writer lock too, so a holder of that may read without this one.
 	view      sync.RWMutex
 	index     *blockIndex
-	orphans   *orphanPool
-	verdicts  verdicts
-	meta      metaRecord
+	orphans   *orphans.Pool[Hash, *entry]
+	verdicts  orphans.Verdicts[Hash]
+	meta      records.Meta
 	points    chainPoints
 	unordered map[Hash]*entry // the committed blocks outside the best block's order
 	closed    error
@@ -100,7 +102,7 @@ func (e *Engine) Submit(block *Block) (Update, error) {
 // An error is [ErrClosed], or an [ErrFault] of the store or a component. A fault
 // closes the engine, and [New] then finds the store with all of the call or none.
 func (e *Engine) Import(blocks []*Block) (Update, error) {
-	arrivals := e.vetAll(blocks) // check: the costly part, before any lock
+	arrivals := e.checkAll(blocks) // check: the costly part, before any lock
 
 	e.writer.Lock()
 	defer e.writer.Unlock()
@@ -108,11 +110,11 @@ func (e *Engine) Import(blocks []*Block) (Update, error) {
 		return Update{}, e.closed
 	}
 	c := &change{best: e.points.best}
-	if err := e.admitAll(c, arrivals); err != nil { // place and weigh
+	if err := e.placeAll(c, arrivals); err != nil { // place and weigh
 		return Update{}, e.fail(err)
 	}
 	if len(c.added) > 0 {
-		if err := e.chooseBest(c); err != nil { // execute
+		if err := e.executeBest(c); err != nil { // execute
 			return Update{}, e.fail(err)
 		}
 		if err := e.commit(c); err != nil { // commit and report
@@ -129,56 +131,6 @@ type change struct {
 	added  []*entry
 	marked []*entry // newly known to have a wrong root in their link
 	best   *entry
-}
-
-// chooseBest moves the cursor to the highest-ranked block that may be best. No
-// older block outranks the best one and may be best, so only new ones are tried.
-func (e *Engine) chooseBest(c *change) error {
-	e.state.Lock()
-	defer e.state.Unlock()
-	// Readers that have waited long enough get the lock here.
-	pause := func() { e.state.Unlock(); e.state.Lock() }
-
-	candidates := slices.DeleteFunc(slices.Clone(c.added), func(n *entry) bool { return byRank(n, c.best) < 0 })
-	slices.SortFunc(candidates, byRank)
-	for _, n := range slices.Backward(candidates) {
-		if e.judgeLink(c, n); n.belowFinal && !n.wrongRoot {
-			c.update.Conflicts = append(c.update.Conflicts, n.hash)
-		}
-		if n.wrongRoot || n.belowFinal {
-			continue
-		}
-		wrong, err := e.cursor.moveTo(n, true, pause)
-		if err != nil {
-			return e.fail(err) // before a reader sees half a block
-		}
-		if wrong == nil {
-			c.best = n
-			return nil
-		}
-		wrong.wrongRoot = true
-		c.marked = append(c.marked, wrong)
-		c.update.WrongRoot = append(c.update.WrongRoot, wrong.hash)
-	}
-	_, err := e.cursor.moveTo(c.best, true, pause)
-	return e.fail(err)
-}
-
-// judgeLink follows n's link down to the head chain, and passes up any reason that
-// it finds why n cannot be best. Both reasons hold for good, and what the cursor
-// has applied has neither, so no long stretch is walked again and again.
-func (e *Engine) judgeLink(c *change, n *entry) {
-	stop := n
-	for stop != nil && !stop.onChain && !stop.applied && !stop.wrongRoot && !stop.belowFinal {
-		stop = stop.head
-	}
-	wrongRoot := stop != nil && stop.wrongRoot
-	belowFinal := stop == nil || stop.belowFinal || stop.onChain && stop.size() < e.points.final.size()
-	for ; n != stop && (wrongRoot || belowFinal); n = n.head {
-		if n.wrongRoot, n.belowFinal = wrongRoot, belowFinal; wrongRoot {
-			c.marked = append(c.marked, n)
-		}
-	}
 }
 
 // fail closes the engine if there is an error, and returns it as a fault.
@@ -214,4 +166,59 @@ func (e *Engine) Close() error {
 		return nil
 	}
 	return e.closed
+}
+
+// An Update tells what one call to [Engine.Submit] or [Engine.Import] changed.
+// It belongs to the caller. To mirror the order elsewhere, take the updates in
+// order of Sequence, and for each take back Undone and then add Applied.
+type Update struct {
+	// Sequence counts the updates that added blocks, from 1 each time the engine
+	// is opened, so that those of concurrent calls can be put in order. It is 0 if
+	// nothing was added.
+	Sequence uint64
+	// Best is the best block afterwards.
+	Best Hash
+
+	// Added lists the blocks that joined the DAG, parents first. It includes
+	// orphans that were waiting for them.
+	Added []Hash
+	// Refused lists the blocks that did not, and why. It includes orphans from
+	// earlier calls that turned out to be invalid.
+	Refused []Refusal
+
+	// Undone lists the blocks that left the order, last first. Most come back in
+	// Applied, at another position and maybe with another outcome.
+	Undone []Executed
+	// Applied lists the blocks that joined the order, first first.
+	Applied []Executed
+	// Confirmed and Final list the blocks that became so, in order. A confirmed block
+	// can still turn up in Undone, rarely, and then be listed here again. A final one cannot.
+	Confirmed, Final []Hash
+
+	// WrongRoot lists blocks that were found to state a wrong state root. Later
+	// blocks may still merge them, but no block with one in its link can be best.
+	WrongRoot []Hash
+	// Conflicts lists blocks that outrank the best block but fork below the final
+	// one. The engine does not follow them: the network has split, and a person
+	// should look. For one that is also in Refused, the weight is only its own claim.
+	Conflicts []Hash
+}
+
+// A Refusal says why a block was not added. Err matches [ErrDuplicate],
+// [ErrOrphan], [ErrInvalid], or [ErrPruned] for a block so far below the final one
+// that it can never be merged; if that one claims to outweigh the best block, Err
+// matches [ErrFinality] too.
+type Refusal struct {
+	Block Hash
+	Err   error
+}
+
+// Executed is a block at a position of the order.
+type Executed struct {
+	Block    Hash
+	Position uint64
+	// TxIDs are the IDs of the block's transactions. Receipt.Accepted tells
+	// which were accepted and which ignored.
+	TxIDs   []Hash
+	Receipt Receipt
 }

@@ -9,6 +9,8 @@ import (
 
 	"github.com/stretchr/testify/require"
 	"pgregory.net/rapid"
+
+	"github.com/mazzaroth-go/mazzaroth/internal/records"
 )
 
 func drawWorld(t *rapid.T, rng *rand.Rand) *Kit {
@@ -127,7 +129,7 @@ func TestStateEqualsAReplayAfterEveryReorg(t *testing.T) {
 				return nil
 			}))
 			var money uint64
-			require.NoError(t, e.archive.scan(stateKind, func(_, value []byte) error {
+			require.NoError(t, e.archive.Scan(records.StateKind, func(_, value []byte) error {
 				account, err := decodeAccount(value)
 				money += account.Balance
 				return err

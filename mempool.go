@@ -5,7 +5,40 @@ import (
 	"cmp"
 	"fmt"
 	"slices"
+
+	"github.com/mazzaroth-go/mazzaroth/internal/records"
 )
+
+// A TxRanker is a [StateMachine] that helps the mempool choose. Without one, first
+// come is first served. Templates trust its ranks, and are not checked again. Its
+// methods are never called at the same time as any other but Check.
+type TxRanker interface {
+	// Rank describes a transaction that passed Check, against the present state,
+	// and changes nothing. An error means that it is not worth keeping: its nonce
+	// is spent, say, or its sender cannot pay. [Engine.SubmitTx] gives that as [ErrMisfit].
+	Rank(tx []byte) (TxRank, error)
+
+	// NextNonce returns the nonce that the present state expects from a sender.
+	NextNonce(sender Address) uint64
+}
+
+// A TxRank is what the mempool knows of a transaction.
+type TxRank struct {
+	// Sender's transactions apply in order of Nonce, without gaps.
+	Sender Address
+	Nonce  uint64
+	// Fee is what the miner stands to earn.
+	Fee uint64
+	// Cost is the most that the transaction takes from Sender, and Funds what Sender
+	// holds. The mempool keeps no more of a sender's transactions than its funds
+	// cover. A machine without money leaves both zero. They are never compared with
+	// Fee, so larger amounts may be given in a coarser unit, both rounded down.
+	Cost, Funds uint64
+	// Space, where it is more than the transaction's length, is how many of a
+	// block's [Params.MaxBlockBytes] it counts for. A machine whose Check limits
+	// something else in a block, such as gas, must scale that to bytes here.
+	Space uint64
+}
 
 const (
 	// checkBatch is large enough for batch verification to pay, and small enough
@@ -88,11 +121,11 @@ func (e *Engine) checkNewTx(id Hash) error {
 		if e.pool.has(id) {
 			return duplicateTx(id)
 		}
-		var rec txRecord
-		if _, err := e.archive.find(hashKey(txKind, id), rec.decode); err != nil {
+		var rec records.Tx
+		if _, err := e.archive.Find(records.Key(records.TxKind, id), rec.Decode); err != nil {
 			return err
 		}
-		if rec.accepted.position != 0 {
+		if rec.Accepted.Position != 0 {
 			return duplicateTx(id)
 		}
 		return nil

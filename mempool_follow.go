@@ -3,6 +3,8 @@ package mazzaroth
 import (
 	"bytes"
 	"slices"
+
+	"github.com/mazzaroth-go/mazzaroth/internal/records"
 )
 
 const (
@@ -26,12 +28,12 @@ func (e *Engine) editPool(change func()) {
 // repool takes back the transactions that a reorg drops, given their records as they
 // will be. It runs before readers see the reorg, as unpool runs after, so that no
 // transaction is ever seen in neither the order nor the mempool.
-func (e *Engine) repool(undone []Executed, records map[Hash]txRecord) error {
+func (e *Engine) repool(undone []Executed, recordOf func(Hash) records.Tx) error {
 	for _, x := range slices.Backward(undone) {
 		var dropped []int
 		for i, id := range x.TxIDs {
-			rec := records[id]
-			if rec.first.position == 0 || e.pool.ranker != nil && x.Receipt.Accepted[i] && rec.accepted.position == 0 {
+			rec := recordOf(id)
+			if rec.First.Position == 0 || e.pool.ranker != nil && x.Receipt.Accepted[i] && rec.Accepted.Position == 0 {
 				dropped = append(dropped, i)
 			}
 		}

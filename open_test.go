@@ -9,6 +9,8 @@ import (
 	"testing"
 
 	"github.com/stretchr/testify/require"
+
+	rs "github.com/mazzaroth-go/mazzaroth/internal/records"
 )
 
 var errDisk = errors.New("disk on fire")
@@ -195,7 +197,7 @@ func TestForeignStoresAreRefused(t *testing.T) {
 	require.ErrorIs(t, err, ErrNetwork)
 	require.Equal(t, records, dumpStore(t, config.Store))
 
-	require.NoError(t, config.Store.Write([]Record{sealRecord(metaKey, []byte{storeVersion + 1, 7})}))
+	require.NoError(t, config.Store.Write([]Record{rs.Seal(rs.MetaKey, []byte{rs.Version + 1, 7})}))
 	_, err = New(config)
 	require.ErrorIs(t, err, ErrVersion)
 	require.NotErrorIs(t, err, ErrCorrupt)
@@ -233,7 +235,7 @@ func TestDamageToAnyRecordIsNamed(t *testing.T) {
 
 	records := dumpStore(t, config.Store)
 	for i, r := range records {
-		loaded := bytes.ContainsRune([]byte{metaKind, recentKind, headerKind, stateKind}, rune(r.Key[0]))
+		loaded := bytes.ContainsRune([]byte{rs.MetaKind, rs.RecentKind, rs.HeaderKind, rs.StateKind}, rune(r.Key[0]))
 		flipped := slices.Clone(r.Value)
 		flipped[i%len(flipped)] ^= 1 << (i % 8)
 		for _, value := range [][]byte{flipped, r.Value[:len(r.Value)/2], nil} {
@@ -241,13 +243,13 @@ func TestDamageToAnyRecordIsNamed(t *testing.T) {
 			require.NoError(t, config.Store.Write([]Record{{r.Key, value}}))
 			e, err := New(config)
 			if loaded {
-				require.ErrorIs(t, err, ErrCorrupt, describeKey(r.Key))
+				require.ErrorIs(t, err, ErrCorrupt, rs.Describe(r.Key))
 				continue
 			}
 			require.NoError(t, err)
 			if value != nil {
-				require.ErrorIs(t, readEverything(e, blocks), ErrCorrupt, describeKey(r.Key))
-				require.ErrorContains(t, VerifyStore(config.Store), describeKey(r.Key))
+				require.ErrorIs(t, readEverything(e, blocks), ErrCorrupt, rs.Describe(r.Key))
+				require.ErrorContains(t, VerifyStore(config.Store), rs.Describe(r.Key))
 			}
 		}
 	}
@@ -265,7 +267,7 @@ func FuzzStoredRecord(f *testing.F) {
 	f.Fuzz(func(t *testing.T, which uint16, value []byte) {
 		config := config
 		config.Store = storeOf(t, records)
-		require.NoError(t, config.Store.Write([]Record{sealRecord(records[int(which)%len(records)].Key, slices.Clone(value))}))
+		require.NoError(t, config.Store.Write([]Record{rs.Seal(records[int(which)%len(records)].Key, slices.Clone(value))}))
 		e, err := New(config)
 		if err != nil {
 			require.True(t, errors.Is(err, ErrCorrupt) || errors.Is(err, ErrVersion) || errors.Is(err, ErrNetwork), err)

@@ -7,6 +7,8 @@ import (
 	"maps"
 	"math/bits"
 	"slices"
+
+	"github.com/mazzaroth-go/mazzaroth/internal/errs"
 )
 
 // An OrderRule says how blocks are weighed.
@@ -117,22 +119,22 @@ func (p Params) WithDefaults() (Params, error) {
 	}
 	err := cmp.Or(
 		p.Curve.check(),
-		settle("PBPD", &p.PBPD, 5, 1, 1024),
-		settle("MaxParents", &p.MaxParents, 16, 2, maxShortField),
-		settle("MaxMergeSet", &p.MaxMergeSet, 600, 1, 1<<16),
-		settle("MergeDepth", &p.MergeDepth, 4096, 8, 1<<24),
-		settle("FinalityDepth", &p.FinalityDepth, 65536, 1, 1<<32),
-		settle("MaxBlockBytes", &p.MaxBlockBytes, 256<<10, 16<<10, blockBytesCeiling),
-		settle("Epoch", &p.Epoch, 2016*10*60, 1, 1<<32),
-		settle("Slack", &p.Slack, slack, 1, 1024),
+		errs.Settle("PBPD", &p.PBPD, 5, 1, 1024),
+		errs.Settle("MaxParents", &p.MaxParents, 16, 2, maxShortField),
+		errs.Settle("MaxMergeSet", &p.MaxMergeSet, 600, 1, 1<<16),
+		errs.Settle("MergeDepth", &p.MergeDepth, 4096, 8, 1<<24),
+		errs.Settle("FinalityDepth", &p.FinalityDepth, 65536, 1, 1<<32),
+		errs.Settle("MaxBlockBytes", &p.MaxBlockBytes, 256<<10, 16<<10, blockBytesCeiling),
+		errs.Settle("Epoch", &p.Epoch, 2016*10*60, 1, 1<<32),
+		errs.Settle("Slack", &p.Slack, slack, 1, 1024),
 	)
 	if err != nil {
 		return Params{}, err
 	}
 	leastWindow := (3*p.Curve.milliDistance(p.PBPD) + milli - 1) / milli
 	err = cmp.Or(
-		settle("Window", &p.Window, (leastWindow+15)/16*16, leastWindow, 1<<24),
-		settle("ConfirmationDepth", &p.ConfirmationDepth, 12*p.Window, 1, 1<<32),
+		errs.Settle("Window", &p.Window, (leastWindow+15)/16*16, leastWindow, 1<<24),
+		errs.Settle("ConfirmationDepth", &p.ConfirmationDepth, 12*p.Window, 1, 1<<32),
 		p.checkRules(),
 		p.checkMoney(),
 	)
@@ -140,14 +142,6 @@ func (p Params) WithDefaults() (Params, error) {
 		return Params{}, err
 	}
 	return p, nil
-}
-
-// settle gives a zero field its default, and checks its range.
-func settle[T int | uint64](name string, field *T, byDefault, least, most T) error {
-	if *field = cmp.Or(*field, byDefault); *field < least || *field > most {
-		return fmt.Errorf("%w: %s is %d, and must be %d to %d", ErrConfig, name, *field, least, most)
-	}
-	return nil
 }
 
 func (p *Params) checkRules() error {

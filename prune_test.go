@@ -9,6 +9,8 @@ import (
 	"testing"
 
 	"github.com/stretchr/testify/require"
+
+	"github.com/mazzaroth-go/mazzaroth/internal/records"
 )
 
 var long = flag.Bool("long", false, "also run the tests that take minutes")
@@ -51,13 +53,13 @@ func TestWhatWasPrunedGivesAClearError(t *testing.T) {
 	fate, err = e.Fate(HashOf(block.Transactions[0]))
 	require.NoError(t, err)
 	require.Equal(t, TxUnknown, fate.Outcome)
-	require.Equal(t, mustCollect(t, full.Order(e.meta.first)), mustCollect(t, e.Order(e.meta.first)))
+	require.Equal(t, mustCollect(t, full.Order(e.meta.First)), mustCollect(t, e.Order(e.meta.First)))
 
 	counts := map[byte]int{}
 	for _, r := range dumpStore(t, config.Store) {
 		counts[r.Key[0]]++
 	}
-	for _, kind := range []byte{orderKind, placeKind, recentKind, txKind} {
+	for _, kind := range []byte{records.OrderKind, records.PlaceKind, records.RecentKind, records.TxKind} {
 		require.Less(t, counts[kind], 200, "%c records", kind)
 	}
 }
@@ -72,7 +74,7 @@ func TestHeavierBranchBelowThePrunedPointIsReported(t *testing.T) {
 		for _, b := range blocks[:300] {
 			mustImport(t, e, b)
 		}
-		before, branch := dumpStore(t, e.archive.store), slices.Clone(blocks[300:])
+		before, branch := dumpStore(t, e.config.Store), slices.Clone(blocks[300:])
 		if backward {
 			slices.Reverse(branch)
 		}
@@ -88,7 +90,7 @@ func TestHeavierBranchBelowThePrunedPointIsReported(t *testing.T) {
 		_, err := e.Submit(k.Block("b310"))
 		require.ErrorIs(t, err, ErrFinality)
 		require.Empty(t, e.Missing())
-		require.Equal(t, before, dumpStore(t, e.archive.store))
+		require.Equal(t, before, dumpStore(t, e.config.Store))
 	}
 }
 
@@ -144,8 +146,8 @@ func TestUndoneTransactionWhoseFirstCopyWasPrunedLeavesNoRecord(t *testing.T) {
 	for _, b := range blocks[202:] {
 		mustImport(t, e, b)
 	}
-	require.Greater(t, e.meta.first, uint64(1))
-	stored, err := e.archive.store.Get(hashKey(txKind, HashOf(pay(1))))
+	require.Greater(t, e.meta.First, uint64(1))
+	stored, err := e.config.Store.Get(records.Key(records.TxKind, HashOf(pay(1))))
 	require.NoError(t, err)
 	require.Nil(t, stored)
 }

@@ -5,6 +5,8 @@ import (
 	"iter"
 	"maps"
 	"slices"
+
+	"github.com/mazzaroth-go/mazzaroth/internal/records"
 )
 
 // read runs a query against what is committed, if the engine is open.
@@ -75,7 +77,7 @@ func (e *Engine) header(block Hash) (*Header, error) {
 	switch {
 	case err != nil || header != nil:
 		return header, err
-	case e.meta.first > 0:
+	case e.meta.First > 0:
 		return nil, fmt.Errorf("%w, or its %w", unknownBlock(block), ErrPruned)
 	}
 	return nil, unknownBlock(block)
@@ -103,9 +105,9 @@ func (e *Engine) Block(hash Hash) (block *Block, err error) {
 
 // keptPlace returns where a block is ordered, if it is, or ErrPruned if that is
 // before the positions that the node has.
-func (e *Engine) keptPlace(block Hash) (place placeRecord, ordered bool, err error) {
-	ordered, err = e.archive.find(hashKey(placeKind, block), place.decode)
-	if err == nil && ordered && (place.position == nowhere || place.position < e.meta.first) {
+func (e *Engine) keptPlace(block Hash) (place records.Place, ordered bool, err error) {
+	ordered, err = e.archive.Find(records.Key(records.PlaceKind, block), place.Decode)
+	if err == nil && ordered && (place.Position == records.Nowhere || place.Position < e.meta.First) {
 		err = fmt.Errorf("%w: block %v is from before this node's snapshot", ErrPruned, block)
 	}
 	return place, ordered, err
@@ -125,8 +127,8 @@ func (e *Engine) Receipt(block Hash) (receipt Receipt, err error) {
 		if !ordered {
 			return fmt.Errorf("%w in the order", unknownBlock(block))
 		}
-		rec, err := e.archive.order(place.position)
-		receipt = rec.receipt
+		rec, err := e.archive.Order(place.Position)
+		receipt = receiptOf(&rec)
 		return err
 	})
 	return receipt, err
@@ -191,16 +193,16 @@ func (e *Engine) orderPageAsOf(then chainPoints, from uint64) ([]Hash, error) {
 // orderPage returns at least one block of tip's order. The orderer knows that order
 // whatever is best by now. Positions that it no longer holds come from the store.
 func (e *Engine) orderPage(tip *entry, from uint64) (page []Hash, err error) {
-	if from < e.meta.first {
-		return nil, fmt.Errorf("%w: the order starts at position %d, not %d", ErrPruned, e.meta.first, from)
+	if from < e.meta.First {
+		return nil, fmt.Errorf("%w: the order starts at position %d, not %d", ErrPruned, e.meta.First, from)
 	}
 	if e.tooOld(from) {
 		for position := from; position < tip.size() && e.tooOld(position) && len(page) < orderPage; position++ {
-			rec, err := e.archive.order(position)
+			rec, err := e.archive.Order(position)
 			if err != nil {
 				return nil, err
 			}
-			page = append(page, rec.block)
+			page = append(page, rec.Block)
 		}
 		return page, nil
 	}
@@ -254,7 +256,9 @@ func (e *Engine) Tips() []Hash {
 func (e *Engine) Missing() []Hash {
 	e.view.RLock()
 	defer e.view.RUnlock()
-	return e.orphans.missing()
+	missing := e.orphans.Missing()
+	slices.SortFunc(missing, Hash.Compare)
+	return missing
 }
 
 // Health sums up the recent part of the best block's order.
@@ -274,4 +278,111 @@ func (e *Engine) Health() (health Health, err error) {
 // It holds up imports while it runs.
 func (e *Engine) ReadDAG(read func(best Hash, dag DAG, orderer Orderer) error) error {
 	return e.read(func() error { return read(e.points.best.hash, e.index.dag, e.index.orderer) })
+}
+
+// A Standing tells where a block is in the best block's order, and how firmly.
+// For a block outside that order, all of it is zero.
+type Standing struct {
+	Ordered  bool   `json:"ordered"`
+	Position uint64 `json:"position"`
+	// Via is the head-chain block that merges this one, or this one if it is on the
+	// head chain itself.
+	Via Hash `json:"via,omitzero"`
+	// Confirmations is as [Confirmations] counts.
+	Confirmations uint64 `json:"confirmations"`
+	// Confirmed and Final tell whether the block is at or before [Engine.Confirmed]
+	// and [Engine.Final].
+	Confirmed bool `json:"confirmed"`
+	Final     bool `json:"final"`
+}
+
+// Standing tells where a block of the DAG stands. It fails as [Engine.Header] does,
+// and with [ErrPruned] for a block that was merged before this node's snapshot.
+func (e *Engine) Standing(block Hash) (standing Standing, err error) {
+	err = e.read(func() error {
+		standing, err = e.standing(block)
+		return err
+	})
+	return standing, err
+}
+
+func (e *Engine) standing(block Hash) (Standing, error) {
+	var place records.Place
+	ordered, err := e.archive.Find(records.Key(records.PlaceKind, block), place.Decode)
+	if err == nil && !ordered {
+		_, err = e.header(block)
+	}
+	if err != nil || !ordered {
+		return Standing{}, err
+	}
+	if place.Position == records.Nowhere {
+		return Standing{}, fmt.Errorf("%w: block %v was merged before this node's snapshot", ErrPruned, block)
+	}
+	return Standing{
+		Ordered: true, Position: place.Position, Via: place.Via,
+		Confirmations: confirmations(&e.points.best.header.Weight, &place.Weight, &place.Work),
+		Confirmed:     place.Position < e.points.confirmed.size(),
+		Final:         place.Position < e.points.final.size(),
+	}, nil
+}
+
+// An Outcome is what has become of a transaction: always one of these four.
+type Outcome string
+
+const (
+	// TxUnknown means that the transaction is neither in the order, as far as the
+	// node keeps it, nor in the mempool.
+	TxUnknown Outcome = "unknown"
+	// TxPending means that it is in the mempool, and not in the order.
+	TxPending Outcome = "pending"
+	// TxIgnored means that it is in the order but did not fit the state.
+	// A later copy of it still might.
+	TxIgnored Outcome = "ignored"
+	// TxAccepted means that it took effect.
+	TxAccepted Outcome = "accepted"
+)
+
+// A Fate tells what has become of a transaction. Until it is confirmed, a reorg may
+// well change it.
+type Fate struct {
+	Outcome Outcome `json:"outcome"`
+	// Block, Index and Standing are those of the first copy that was accepted, or
+	// else of the first that was ignored.
+	Block Hash `json:"block,omitzero"`
+	Index int  `json:"index"`
+	Standing
+}
+
+// Fate tells what has become of the transaction with the given ID, which is the
+// [HashOf] its bytes. A node that lacks some history goes by the copies that it has
+// seen since, so it may call a transaction ignored that was accepted before then.
+func (e *Engine) Fate(id Hash) (fate Fate, err error) {
+	err = e.read(func() error {
+		if fate, err = e.fate(id); fate.Outcome == TxUnknown && err == nil && e.pool.has(id) {
+			fate.Outcome = TxPending
+		}
+		return err
+	})
+	return fate, err
+}
+
+func (e *Engine) fate(id Hash) (Fate, error) {
+	var tx records.Tx
+	if found, err := e.archive.Find(records.Key(records.TxKind, id), tx.Decode); err != nil || !found {
+		return Fate{Outcome: TxUnknown}, err
+	}
+	at := tx.Decisive()
+	if at.Position < e.meta.First {
+		return Fate{Outcome: TxUnknown}, nil
+	}
+	rec, err := e.archive.Order(at.Position)
+	if err != nil {
+		return Fate{}, err
+	}
+	fate := Fate{Outcome: TxIgnored, Block: rec.Block, Index: int(at.Index)}
+	if at == tx.Accepted {
+		fate.Outcome = TxAccepted
+	}
+	fate.Standing, err = e.standing(rec.Block)
+	return fate, err
 }

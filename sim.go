@@ -7,6 +7,8 @@ import (
 	"math"
 	"math/rand/v2"
 	"slices"
+
+	"github.com/mazzaroth-go/mazzaroth/internal/errs"
 )
 
 // A Simulation is a network of miners in virtual time, on a real [Orderer] and
@@ -186,7 +188,7 @@ func (s Simulation) withDefaults() (_ Simulation, err error) {
 	}
 	s.Phases = slices.Clone(s.Phases)
 	err = cmp.Or(
-		settle("Blocks", &s.Blocks, 10_000, 1, maxSimBlocks),
+		errs.Settle("Blocks", &s.Blocks, 10_000, 1, maxSimBlocks),
 		settleFactor("BPD", &s.BPD, float64(s.Params.PBPD), maxSimFactor),
 		settleMiners(s.Miners),
 		settlePhases(s.Phases),
@@ -200,7 +202,7 @@ func settleMiners(miners []SimMiner) error {
 		m := &miners[i]
 		err := cmp.Or(
 			settleFactor("Hashrate", &m.Hashrate, 1, maxSimFactor*maxSimFactor),
-			settle("Side", &m.Side, 0, 0, maxSimSides-1),
+			errs.Settle("Side", &m.Side, 0, 0, maxSimSides-1),
 		)
 		if far := max(math.Abs(m.X), math.Abs(m.Y)); far > maxSimFactor || math.IsNaN(far) {
 			err = fmt.Errorf("%w: X and Y are %g and %g, and must be within 10^6 of zero", ErrConfig, m.X, m.Y)
@@ -221,7 +223,7 @@ func settlePhases(phases []SimPhase) error {
 	for i := range phases {
 		p := &phases[i]
 		if err := cmp.Or(
-			settle("After", &p.After, 0, earliest, maxSimBlocks),
+			errs.Settle("After", &p.After, 0, earliest, maxSimBlocks),
 			settleFactor("Hashrate", &p.Hashrate, 1, maxSimFactor),
 			settleFactor("Delay", &p.Delay, 1, maxSimFactor),
 		); err != nil {

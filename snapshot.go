@@ -12,6 +12,8 @@ import (
 	"slices"
 
 	sha256 "github.com/minio/sha256-simd"
+
+	"github.com/mazzaroth-go/mazzaroth/internal/records"
 )
 
 const (
@@ -154,22 +156,22 @@ func NewFromSnapshot(config Config, r io.Reader, trusted Hash) (*Engine, error) 
 		return nil, err
 	}
 
-	e.meta = metaRecord{
-		genesis: e.genesis.hash, best: trusted, final: trusted,
-		floor: e.config.Params.floorBelow(top.size()), first: top.size(), recent: uint64(len(blocks)),
+	e.meta = records.Meta{
+		Genesis: e.genesis.hash, Best: trusted, Final: trusted,
+		Floor: e.config.Params.floorBelow(top.size()), First: top.size(), Recent: uint64(len(blocks)),
 	}
 	if err := e.restore(blocks); err != nil {
 		return nil, fmt.Errorf("%w: snapshot: %w", ErrCorrupt, err)
 	}
 	for _, n := range blocks {
-		place := &placeRecord{position: nowhere}
+		place := &records.Place{Position: records.Nowhere}
 		if n.onChain {
 			place = placedBy(n, n.size()-1)
 		}
 		b.addBlock(n)
-		b.set(hashKey(placeKind, n.hash), place.encode())
+		b.Set(records.Key(records.PlaceKind, n.hash), place.Encode())
 	}
-	if err := e.publish(&change{}, b.finish(&e.meta), e.meta, e.points); err != nil {
+	if err := e.publish(&change{}, b.Finish(&e.meta), e.meta, e.points); err != nil {
 		return nil, err
 	}
 	return e, nil
@@ -265,7 +267,7 @@ func (s *snapshotReader) headers(p *Params, network, trusted Hash) ([]*entry, er
 }
 
 // records yields the state, and puts it in the batch.
-func (s *snapshotReader) records(b *batch, yield func(Record) bool) {
+func (s *snapshotReader) records(b batch, yield func(Record) bool) {
 	var last []byte
 	for key := s.field(maxStateKeyBytes); key != nil; key = s.field(maxStateKeyBytes) {
 		r := Record{Key: key, Value: s.field(maxStateValueBytes)}

@@ -4,6 +4,8 @@ import (
 	"fmt"
 	"iter"
 	"slices"
+
+	"github.com/mazzaroth-go/mazzaroth/internal/records"
 )
 
 // ReadState calls read with the state machine and the header of the block whose
@@ -35,7 +37,7 @@ func (e *Engine) ReadStateAt(block Hash, read func(at *Header, machine StateMach
 		return e.closed
 	}
 	n := e.index.entries[block]
-	if fork, _ := e.cursor.path(n); fork == nil || e.tooOld(fork.size()) || fork.size() < e.meta.first {
+	if fork, _ := e.cursor.path(n); fork == nil || e.tooOld(fork.size()) || fork.size() < e.meta.First {
 		header, machine, _, err := e.rewind(block)
 		if err != nil {
 			return err
@@ -64,14 +66,14 @@ func (e *Engine) rewind(block Hash) (*Header, StateMachine, []Record, error) {
 	if err != nil {
 		return nil, nil, nil, err
 	}
-	if header.Size < e.meta.first {
+	if header.Size < e.meta.First {
 		return nil, nil, nil, fmt.Errorf("%w: the state of block %v", ErrPruned, block)
 	}
-	var place placeRecord
-	if _, err := e.archive.find(hashKey(placeKind, block), place.decode); err != nil {
+	var place records.Place
+	if _, err := e.archive.Find(records.Key(records.PlaceKind, block), place.Decode); err != nil {
 		return nil, nil, nil, err
 	}
-	if place.via != block {
+	if place.Via != block {
 		return nil, nil, nil, fmt.Errorf("%w: block %v is not on the head chain", ErrPruned, block)
 	}
 	records, err := e.archive.state()
@@ -137,7 +139,7 @@ func (e *Engine) Account(address Address) (account Account, err error) {
 		return Account{}, errNoLedger
 	}
 	err = e.read(func() error {
-		_, err := e.archive.find(hashKey(stateKind, Hash(address)), func(value []byte) (err error) {
+		_, err := e.archive.Find(records.Key(records.StateKind, Hash(address)), func(value []byte) (err error) {
 			account, err = decodeAccount(value)
 			return err
 		})

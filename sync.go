@@ -3,19 +3,20 @@ package mazzaroth
 import (
 	"bytes"
 	"cmp"
-	"errors"
 	"fmt"
 	"slices"
 	"sync"
+
+	"github.com/mazzaroth-go/mazzaroth/internal/errs"
 )
 
 // What a [Syncer] can have to say of a peer, besides the rules of blocks.
 var (
 	// ErrReply means that a reply does not answer the request that it names.
-	ErrReply = errors.New("reply does not match request")
+	ErrReply = errs.Reply
 	// ErrStalled means that a peer is silent, or did not deliver what it claims to
 	// have. That is no offence, since the network may be the cause.
-	ErrStalled = errors.New("peer does not deliver")
+	ErrStalled = errs.Stalled
 )
 
 // A PeerID is the transport's name for a peer. A [Syncer] only compares them.
@@ -105,7 +106,7 @@ func NewSyncer(engine *Engine, config SyncConfig) (*Syncer, error) {
 	if engine == nil {
 		return nil, fmt.Errorf("%w: the engine is nil", ErrConfig)
 	}
-	if err := settle("TimeoutTicks", &config.TimeoutTicks, 20, 4, 1<<20); err != nil {
+	if err := errs.Settle("TimeoutTicks", &config.TimeoutTicks, 20, 4, 1<<20); err != nil {
 		return nil, err
 	}
 	return &Syncer{

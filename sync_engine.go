@@ -5,6 +5,8 @@ import (
 	"slices"
 
 	"github.com/holiman/uint256"
+
+	"github.com/mazzaroth-go/mazzaroth/internal/records"
 )
 
 // This file holds what a Syncer asks of its engine. Each answer is of one moment,
@@ -26,16 +28,16 @@ func (h holding) settled() bool { return h >= blockAdded }
 
 func (e *Engine) holding(block Hash) (h holding, err error) {
 	err = e.read(func() error {
-		switch reason := e.verdicts.reasons[block]; {
+		switch reason := e.verdicts.Reason(block); {
 		case e.index.entries[block] != nil || block == e.genesis.hash:
 			h = blockAdded
 		case errors.Is(reason, errTooOld):
 			h = blockTooOld
 		case reason != nil:
 			h = blockInvalid
-		case e.orphans.get(block) != nil:
+		case e.orphans.Get(block) != nil:
 			h = blockOrphaned
-		case e.meta.floor > 0:
+		case e.meta.Floor > 0:
 			header, err := e.archive.header(block)
 			if header != nil {
 				h = blockAdded
@@ -51,7 +53,7 @@ func (e *Engine) holding(block Hash) (h holding, err error) {
 func (e *Engine) verdict(block Hash) error {
 	e.view.RLock()
 	defer e.view.RUnlock()
-	return e.verdicts.reasons[block]
+	return e.verdicts.Reason(block)
 }
 
 // horizon returns the least size that a block can have and still be added, and how
@@ -59,8 +61,8 @@ func (e *Engine) verdict(block Hash) error {
 func (e *Engine) horizon() (leastSize uint64, recent int) {
 	e.view.RLock()
 	defer e.view.RUnlock()
-	if e.meta.floor > 0 {
-		leastSize = e.meta.floor + (reach-1)*e.config.Params.MergeDepth + 1
+	if e.meta.Floor > 0 {
+		leastSize = e.meta.Floor + (reach-1)*e.config.Params.MergeDepth + 1
 	}
 	return leastSize, len(e.index.entries)
 }
@@ -86,10 +88,10 @@ func (e *Engine) syncStatus(turn uint64) syncStatus {
 // its own head chain lists from floor or later.
 func (e *Engine) locator() (locator []Hash, floor uint64, err error) {
 	err = e.read(func() error {
-		floor = e.meta.floor
+		floor = e.meta.Floor
 		best, final := e.points.best, e.points.final
 		if locator, err = e.appendMarks(nil, best, final.size()); err == nil {
-			locator, err = e.appendMarks(locator, final, max(e.meta.first, floor))
+			locator, err = e.appendMarks(locator, final, max(e.meta.First, floor))
 		}
 		return err
 	})
@@ -102,15 +104,15 @@ func (e *Engine) appendMarks(marks []Hash, top *entry, lowest uint64) ([]Hash, e
 	marks = append(marks, top.hash)
 	for position, step := top.size()-1, uint64(1); position > lowest; step *= 2 {
 		position -= min(step, position-lowest)
-		rec, err := e.archive.order(position)
+		rec, err := e.archive.Order(position)
 		if err != nil {
 			return nil, err
 		}
-		var place placeRecord
-		if err := e.archive.need(hashKey(placeKind, rec.block), place.decode); err != nil {
+		var place records.Place
+		if err := e.archive.Need(records.Key(records.PlaceKind, rec.Block), place.Decode); err != nil {
 			return nil, err
 		}
-		marks = append(marks, place.via)
+		marks = append(marks, place.Via)
 	}
 	return marks, nil
 }
@@ -126,7 +128,7 @@ func (e *Engine) inventory(request *syncMessage) (*syncMessage, error) {
 			return err
 		}
 		// The asker may well have more than its locator shows, so it gets what there is.
-		reply.gap, start = start < e.meta.first, max(start, e.meta.first)
+		reply.gap, start = start < e.meta.First, max(start, e.meta.First)
 		for len(reply.hashes) < limit && start < best.size() {
 			page, err := e.orderPage(best, start)
 			if err != nil {
@@ -148,13 +150,13 @@ func (e *Engine) inventory(request *syncMessage) (*syncMessage, error) {
 func (e *Engine) sharedOrder(locator []Hash, cursor walkCursor) (uint64, error) {
 	shared := uint64(1)
 	for _, block := range locator {
-		var place placeRecord
-		ordered, err := e.archive.find(hashKey(placeKind, block), place.decode)
+		var place records.Place
+		ordered, err := e.archive.Find(records.Key(records.PlaceKind, block), place.Decode)
 		if err != nil {
 			return 0, err
 		}
-		if ordered && place.via == block && place.position != nowhere {
-			shared = place.position + 1
+		if ordered && place.Via == block && place.Position != records.Nowhere {
+			shared = place.Position + 1
 			break
 		}
 	}

@@ -185,7 +185,7 @@ func prunedEngine(t testing.TB, k *Kit, blocks []*Block) *Engine {
 	for _, b := range blocks {
 		mustImport(t, e, b)
 	}
-	require.Positive(t, e.meta.first)
+	require.Positive(t, e.meta.First)
 	return e
 }
 

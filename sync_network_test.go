@@ -376,7 +376,7 @@ func (c *cluster) settle() {
 			require.NoError(c.t, err)
 			require.False(c.t, c.now > end && behind(n), "node %s is stuck short of size %d: %+v", n.id, want.Size, progress)
 			// A node that has a peer with all of history must do without a snapshot.
-			whole := func(n *clusterNode) bool { return n != c.lying() && n.engine.meta.first == 0 && !behind(n) }
+			whole := func(n *clusterNode) bool { return n != c.lying() && n.engine.meta.First == 0 && !behind(n) }
 			if progress.NeedSnapshot && behind(n) && c.now%50 == 0 && !slices.ContainsFunc(n.links, whole) {
 				c.startFromSnapshot(n, c.honest()[slices.IndexFunc(c.honest(), func(n *clusterNode) bool { return !behind(n) })])
 				c.seen["snapshots needed"]++
@@ -390,7 +390,7 @@ func (c *cluster) settle() {
 		for _, key := range cast {
 			require.Equal(c.t, mustAccount(c.t, c.judge, key.Address()), mustAccount(c.t, n.engine, key.Address()))
 		}
-		if n.config.Prune && n.engine.meta.first > n.snapshotSize {
+		if n.config.Prune && n.engine.meta.First > n.snapshotSize {
 			c.seen["pruned nodes"]++
 		}
 	}

@@ -304,7 +304,7 @@ func TestSyncFromAPeerWithoutHistory(t *testing.T) {
 	mustImport(t, fromSnapshot, k.Blocks()[200:]...)
 
 	for name, short := range map[string]*Engine{"pruned": prunedEngine(t, k, k.Blocks()), "snapshot": fromSnapshot} {
-		first := int(short.meta.first)
+		first := int(short.meta.First)
 		t.Run(name+", just in reach", func(t *testing.T) {
 			m := &mesh{t: t}
 			a, b := m.add("a", short, SyncConfig{}), m.node("b", k, k.Blocks()[:first-1]...)

@@ -13,6 +13,8 @@ import (
 	"testing"
 
 	"github.com/stretchr/testify/require"
+
+	"github.com/mazzaroth-go/mazzaroth/internal/records"
 )
 
 // TestConsensusVectors pins, for each pair of rules, what any implementation on any
@@ -124,7 +126,7 @@ func writeRelease(t *testing.T, dir string) {
 }
 
 func TestVersion1StoreAndSnapshotOpen(t *testing.T) {
-	dir := filepath.Join("testdata", fmt.Sprint("v", storeVersion))
+	dir := filepath.Join("testdata", fmt.Sprint("v", records.Version))
 	if _, err := os.Stat(dir); *rewrite && errors.Is(err, fs.ErrNotExist) {
 		writeRelease(t, dir)
 	}
@@ -150,7 +152,7 @@ func TestVersion1StoreAndSnapshotOpen(t *testing.T) {
 	fate, err := reopened.Fate(r.Accepted)
 	require.NoError(t, err)
 	require.Equal(t, TxAccepted, fate.Outcome)
-	for _, hash := range mustCollect(t, reopened.Order(reopened.meta.first)) {
+	for _, hash := range mustCollect(t, reopened.Order(reopened.meta.First)) {
 		block, err := reopened.Block(hash)
 		require.NoError(t, err)
 		require.Equal(t, block.Header.TxRoot, TxRoot(block.Transactions))

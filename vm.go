@@ -126,37 +126,6 @@ func (p *Params) mergedShare(work, weight, mergerWork, mergerWeight *uint256.Int
 	return Share(share.Div(share.Lsh(work, 32), mergerWork).Uint64())
 }
 
-// A TxRanker is a [StateMachine] that helps the mempool choose. Without one, first
-// come is first served. Templates trust its ranks, and are not checked again. Its
-// methods are never called at the same time as any other but Check.
-type TxRanker interface {
-	// Rank describes a transaction that passed Check, against the present state,
-	// and changes nothing. An error means that it is not worth keeping: its nonce
-	// is spent, say, or its sender cannot pay. [Engine.SubmitTx] gives that as [ErrMisfit].
-	Rank(tx []byte) (TxRank, error)
-
-	// NextNonce returns the nonce that the present state expects from a sender.
-	NextNonce(sender Address) uint64
-}
-
-// A TxRank is what the mempool knows of a transaction.
-type TxRank struct {
-	// Sender's transactions apply in order of Nonce, without gaps.
-	Sender Address
-	Nonce  uint64
-	// Fee is what the miner stands to earn.
-	Fee uint64
-	// Cost is the most that the transaction takes from Sender, and Funds what Sender
-	// holds. The mempool keeps no more of a sender's transactions than its funds
-	// cover. A machine without money leaves both zero. They are never compared with
-	// Fee, so larger amounts may be given in a coarser unit, both rounded down.
-	Cost, Funds uint64
-	// Space, where it is more than the transaction's length, is how many of a
-	// block's [Params.MaxBlockBytes] it counts for. A machine whose Check limits
-	// something else in a block, such as gas, must scale that to bytes here.
-	Space uint64
-}
-
 func sortRecords(records []Record) {
 	slices.SortFunc(records, func(a, b Record) int { return bytes.Compare(a.Key, b.Key) })
 }

@@ -5,7 +5,54 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+
+	"github.com/mazzaroth-go/mazzaroth/internal/errs"
+	"github.com/mazzaroth-go/mazzaroth/internal/parallel"
 )
+
+// An arrival is a block that has had the checks that need no lock.
+type arrival struct {
+	hash   Hash
+	size   uint64 // as claimed
+	block  *Block // the caller's
+	entry  *entry // a private copy, if the body was checked and passed
+	broken error  // the rule that it breaks, if any
+}
+
+// checkAll checks blocks on all cores.
+func (e *Engine) checkAll(blocks []*Block) []arrival {
+	arrivals := make([]arrival, len(blocks))
+	parallel.Each(len(blocks), func(i int) { arrivals[i] = e.checkArrival(blocks[i]) })
+	return arrivals
+}
+
+func (e *Engine) checkArrival(block *Block) arrival {
+	if block == nil {
+		return arrival{broken: fmt.Errorf("%w: the block is nil", ErrEncoding)}
+	}
+	a := arrival{hash: block.Hash(), size: block.Header.Size, block: block}
+	if a.hash == e.genesis.hash {
+		return a
+	}
+	if a.broken = checkAlone(&e.config.Params, e.Network(), block, a.hash); a.broken != nil {
+		return a
+	}
+	e.view.RLock()
+	needless := e.index.entries[a.hash] != nil || e.orphans.Get(a.hash) != nil || e.verdicts.Reason(a.hash) != nil ||
+		e.tooOld(a.size-1) || e.closed != nil
+	e.view.RUnlock()
+	if !needless {
+		e.checkArrivalBody(&a)
+	}
+	return a
+}
+
+func (e *Engine) checkArrivalBody(a *arrival) {
+	n := &entry{hash: a.hash, header: a.block.Header.clone(), body: newBody(cloneTransactions(a.block.Transactions))}
+	if a.broken = checkBody(e.machine, &n.header, n.body); a.broken == nil {
+		a.entry = n
+	}
+}
 
 // The checks in this file return the rule that is broken, or an ErrFault.
 
@@ -50,9 +97,9 @@ func checkTransactions(machine StateMachine, txs [][]byte) error {
 	case err == nil:
 		return nil
 	case errors.Is(err, ErrTransaction):
-		return causeError{err}
+		return errs.Cause(err)
 	}
-	return fmt.Errorf("%w: %w", ErrTransaction, causeError{err})
+	return fmt.Errorf("%w: %w", ErrTransaction, errs.Cause(err))
 }
 
 // checkInPlace applies the rules that need the parents.

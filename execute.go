@@ -3,13 +3,75 @@ package mazzaroth
 import (
 	"fmt"
 	"slices"
+
+	"github.com/mazzaroth-go/mazzaroth/internal/records"
 )
+
+// executeBest moves the cursor to the highest-ranked block that may be best. No
+// older block outranks the best one and may be best, so only new ones are tried.
+func (e *Engine) executeBest(c *change) error {
+	e.state.Lock()
+	defer e.state.Unlock()
+	// Readers that have waited long enough get the lock here.
+	pause := func() { e.state.Unlock(); e.state.Lock() }
+
+	candidates := slices.DeleteFunc(slices.Clone(c.added), func(n *entry) bool { return byRank(n, c.best) < 0 })
+	slices.SortFunc(candidates, byRank)
+	for _, n := range slices.Backward(candidates) {
+		if e.checkLink(c, n); n.belowFinal && !n.wrongRoot {
+			c.update.Conflicts = append(c.update.Conflicts, n.hash)
+		}
+		if n.wrongRoot || n.belowFinal {
+			continue
+		}
+		wrong, err := e.cursor.moveTo(n, true, pause)
+		if err != nil {
+			return e.fail(err) // before a reader sees half a block
+		}
+		if wrong == nil {
+			c.best = n
+			return nil
+		}
+		wrong.wrongRoot = true
+		c.marked = append(c.marked, wrong)
+		c.update.WrongRoot = append(c.update.WrongRoot, wrong.hash)
+	}
+	_, err := e.cursor.moveTo(c.best, true, pause)
+	return e.fail(err)
+}
+
+// checkLink follows n's link down to the head chain, and passes up any reason that
+// it finds why n cannot be best. Both reasons hold for good, and what the cursor
+// has applied has neither, so no long stretch is walked again and again.
+func (e *Engine) checkLink(c *change, n *entry) {
+	stop := n
+	for stop != nil && !stop.onChain && !stop.applied && !stop.wrongRoot && !stop.belowFinal {
+		stop = stop.head
+	}
+	wrongRoot := stop != nil && stop.wrongRoot
+	belowFinal := stop == nil || stop.belowFinal || stop.onChain && stop.size() < e.points.final.size()
+	for ; n != stop && (wrongRoot || belowFinal); n = n.head {
+		if n.wrongRoot, n.belowFinal = wrongRoot, belowFinal; wrongRoot {
+			c.marked = append(c.marked, n)
+		}
+	}
+}
 
 // An execution is one position of the order, applied.
 type execution struct {
-	orderRecord
+	records.Order
 	position uint64
 	ids      []Hash
+}
+
+func (x *execution) step(txs [][]byte) Step {
+	return Step{Position: x.position, Previous: x.Previous, Miner: x.Miner, Share: Share(x.Share), Transactions: txs}
+}
+
+func receiptOf(rec *records.Order) Receipt { return Receipt{Accepted: rec.Accepted, Data: rec.Data} }
+
+func (x *execution) report() Executed {
+	return Executed{Block: x.Block, Position: x.position, TxIDs: append([]Hash(nil), x.ids...), Receipt: receiptOf(&x.Order).clone()}
 }
 
 // A chainLink is a head-chain block applied: its merge set, and then itself.
@@ -109,7 +171,7 @@ func (c *cursor) forward(n *entry, checkRoot bool) (bool, error) {
 	if err != nil {
 		return false, err
 	}
-	if steps, err = c.apply(steps, orderRecord{block: n.hash, miner: n.header.Miner, share: FullShare}, own); err != nil {
+	if steps, err = c.apply(steps, records.Order{Block: n.hash, Miner: n.header.Miner, Share: uint64(FullShare)}, own); err != nil {
 		return false, err
 	}
 	if checkRoot && !n.rootOK {
@@ -138,7 +200,7 @@ func (c *cursor) complete(h *Header, merged []Merged, choose func(merged []execu
 		return nil, err
 	}
 	own := newBody(cloneTransactions(choose(steps)))
-	if steps, err = c.apply(steps, orderRecord{miner: h.Miner, share: FullShare}, own); err != nil {
+	if steps, err = c.apply(steps, records.Order{Miner: h.Miner, Share: uint64(FullShare)}, own); err != nil {
 		return nil, err
 	}
 	h.TxRoot = merkleRoot(own.ids)
@@ -162,7 +224,7 @@ func (c *cursor) applyMerged(h *Header, merged []Merged) ([]execution, error) {
 		}
 		header := &c.index.entries[m.Block].header
 		share := c.index.config.Params.mergedShare(header.Target.Work(), &header.Weight, work, &h.Weight)
-		if steps, err = c.apply(steps, orderRecord{block: m.Block, miner: header.Miner, share: share}, b); err != nil {
+		if steps, err = c.apply(steps, records.Order{Block: m.Block, Miner: header.Miner, Share: uint64(share)}, b); err != nil {
 			return nil, err
 		}
 	}
@@ -170,25 +232,26 @@ func (c *cursor) applyMerged(h *Header, merged []Merged) ([]execution, error) {
 }
 
 // apply executes one more block after steps, which follow the cursor's block.
-func (c *cursor) apply(steps []execution, rec orderRecord, b *body) ([]execution, error) {
-	x := execution{orderRecord: rec, position: c.at().size() + uint64(len(steps)), ids: b.ids}
-	if x.previous = c.at().hash; len(steps) > 0 {
-		x.previous = steps[len(steps)-1].block
+func (c *cursor) apply(steps []execution, rec records.Order, b *body) ([]execution, error) {
+	x := execution{Order: rec, position: c.at().size() + uint64(len(steps)), ids: b.ids}
+	if x.Previous = c.at().hash; len(steps) > 0 {
+		x.Previous = steps[len(steps)-1].Block
 	}
-	receipt, err := c.machine.Apply(x.step(x.position, b.txs))
+	receipt, err := c.machine.Apply(x.step(b.txs))
 	if err == nil && len(receipt.Accepted) != len(b.txs) {
 		err = fmt.Errorf("the receipt covers %d of %d transactions", len(receipt.Accepted), len(b.txs))
 	}
 	if err != nil {
 		return nil, fault(fmt.Errorf("applying position %d: %w", x.position, err))
 	}
-	x.receipt = receipt.clone()
+	receipt = receipt.clone()
+	x.Accepted, x.Data = receipt.Accepted, receipt.Data
 	return append(steps, x), nil
 }
 
 func (c *cursor) revert(steps []execution) error {
 	for i := len(steps) - 1; i >= 0; i-- {
-		b, err := c.body(steps[i].block)
+		b, err := c.body(steps[i].Block)
 		if err != nil {
 			return err
 		}
@@ -200,7 +263,7 @@ func (c *cursor) revert(steps []execution) error {
 }
 
 func (c *cursor) revertStep(x *execution, b *body) error {
-	if err := c.machine.Revert(x.step(x.position, b.txs), x.receipt); err != nil {
+	if err := c.machine.Revert(x.step(b.txs), receiptOf(&x.Order)); err != nil {
 		return fault(fmt.Errorf("reverting position %d: %w", x.position, err))
 	}
 	return nil
@@ -218,11 +281,11 @@ func (c *cursor) root() (Hash, error) {
 func (c *cursor) committed(start, end uint64) ([]execution, error) {
 	steps := make([]execution, 0, end-start)
 	for position := start; position < end; position++ {
-		rec, err := c.archive.order(position)
+		rec, err := c.archive.Order(position)
 		if err != nil {
 			return nil, err
 		}
-		steps = append(steps, execution{orderRecord: rec, position: position})
+		steps = append(steps, execution{Order: rec, position: position})
 	}
 	return steps, nil
 }
