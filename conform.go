@@ -1,137 +1,141 @@
 package mazzaroth
 
 import (
-	"bytes"
-	"cmp"
 	"fmt"
-	"maps"
-	"math/rand/v2"
-	"runtime/debug"
-	"slices"
-	"sync"
+	"iter"
+
+	"github.com/mazzaroth-go/mazzaroth/internal/conform"
 )
 
-// A promise is a clause of an interface's contract, and a trial of it.
-type promise struct {
-	that string
-	try  func() error
+// TestStore checks that store keeps the promises of [Store], and returns an error
+// that names the first one it breaks. A panic counts as that. The store must be
+// empty, or else the error is [ErrConfig], and is empty again if it passes.
+//
+// Reopen, unless nil, closes the store and opens the same data anew; it is called
+// several times. No check can show that a write is atomic or survives a power cut.
+// Run it under the race detector too.
+func TestStore(store Store, reopen func() (Store, error)) error {
+	if store == nil {
+		return fmt.Errorf("%w: the store is nil", ErrConfig)
+	}
+	var again func() (conform.Store, error)
+	if reopen != nil {
+		again = func() (conform.Store, error) {
+			store, err := reopen()
+			return trialStore{store}, err
+		}
+	}
+	return conform.CheckStore(trialStore{store}, again, blockBytesCeiling)
 }
 
-// holdTo tries the promises in turn, and names the first that is broken. So a
-// trial may lean on those before it, and its failure still points at its own clause.
-func holdTo(subject string, promises []promise) error {
-	for _, p := range promises {
-		if err := guard(p.try); err != nil {
-			return fmt.Errorf("the %s breaks the promise that %s: %w", subject, p.that, err)
+type trialStore struct{ Store }
+
+func (s trialStore) Write(batch []conform.Record) error {
+	var records []Record
+	for _, r := range batch {
+		records = append(records, Record(r))
+	}
+	return s.Store.Write(records)
+}
+
+// TestDifficultyController checks that controller keeps the promises of
+// [DifficultyController] on the network of params, and returns an error that names
+// the first one broken. A panic counts as that. Bad params give [ErrConfig].
+//
+// It follows head chains of about 200,000 blocks in all: lone, ordinary, and as
+// wide and deep as the limits allow. Shorten any longer epoch for the check. It does
+// not judge how well the controller steers; a simulation shows that. Run it under
+// the race detector too.
+func TestDifficultyController(controller DifficultyController, params Params) error {
+	p, err := params.WithDefaults()
+	if err != nil {
+		return err
+	}
+	if controller == nil {
+		return fmt.Errorf("%w: the controller is nil", ErrConfig)
+	}
+	return conform.CheckController(conform.Controller[DifficultySample]{
+		Next: func(in conform.Input[DifficultySample]) (conform.Difficulty, error) {
+			out, err := controller.Next(DifficultyInput{Size: in.Size, Distance: in.Distance, State: in.State, Parents: in.Parents, Added: in.Added})
+			return conform.Difficulty{Target: out.Target, State: out.State}, err
+		},
+		Sample: func(s conform.Sample) DifficultySample {
+			return DifficultySample{Target: s.Target, Distance: s.Distance, Depth: s.Depth}
+		},
+		InitialTarget: p.InitialTarget, EasiestTarget: p.EasiestTarget, HardestTarget: hardestTarget,
+		PBPD: p.PBPD, MaxParents: p.MaxParents, MaxMergeSet: p.MaxMergeSet, MergeDepth: p.MergeDepth,
+	})
+}
+
+// TestStateMachine checks that the machines from newMachine keep the promises of
+// [StateMachine], and of [TxRanker] if they are one. It returns an error that names
+// the first one broken; a panic counts as that. It makes a few hundred machines.
+// Run it under the race detector too.
+//
+// Samples are transactions for the network of params, in an order in which they
+// apply from genesis. They are also run repeated, shuffled and damaged, forward and
+// back, across restarts. Only what they do gets checked, so give some of every kind:
+// ones that create, change and delete records, and ones that conflict. The error is
+// [ErrConfig] if Check refuses one, or if none is accepted and changes the state.
+func TestStateMachine(newMachine func(Params) (StateMachine, error), params Params, samples [][]byte) error {
+	params, err := params.WithDefaults()
+	if err != nil {
+		return err
+	}
+	if newMachine == nil {
+		return fmt.Errorf("%w: newMachine is nil", ErrConfig)
+	}
+	config := Config{Params: params, NewStateMachine: newMachine}
+	return conform.CheckMachine(func() (conform.Machine, error) {
+		machine, err := config.newMachine()
+		return trialMachine{machine}, err
+	}, samples)
+}
+
+type trialMachine struct{ StateMachine }
+
+func trialStep(s conform.Step) Step {
+	return Step{Position: s.Position, Previous: s.Previous, Miner: s.Miner, Share: Share(s.Share), Transactions: s.Transactions}
+}
+
+func (m trialMachine) Apply(step conform.Step) (conform.Receipt, error) {
+	receipt, err := m.StateMachine.Apply(trialStep(step))
+	return conform.Receipt(receipt), err
+}
+
+func (m trialMachine) Revert(step conform.Step, receipt conform.Receipt) error {
+	return m.StateMachine.Revert(trialStep(step), Receipt(receipt))
+}
+
+func (m trialMachine) Root() ([32]byte, error) { return m.StateMachine.Root() }
+
+func (m trialMachine) Flush() (iter.Seq[conform.Record], error) {
+	records, err := m.StateMachine.Flush()
+	return func(yield func(conform.Record) bool) {
+		for i := 0; i < len(records) && yield(conform.Record(records[i])); {
+			i++
 		}
+	}, err
+}
+
+func (m trialMachine) Load(records iter.Seq[conform.Record]) error {
+	return m.StateMachine.Load(func(yield func(Record) bool) {
+		records(func(r conform.Record) bool { return yield(Record(r)) })
+	})
+}
+
+func (m trialMachine) Ranker() conform.Ranker {
+	if ranker, ok := m.StateMachine.(TxRanker); ok {
+		return trialRanker{ranker}
 	}
 	return nil
 }
 
-// guard turns a panic into an error that shows where it happened.
-func guard(try func() error) (err error) {
-	defer func() {
-		if value := recover(); value != nil {
-			err = fmt.Errorf("panic: %v\n\n%s", value, debug.Stack())
-		}
-	}()
-	return try()
-}
+type trialRanker struct{ TxRanker }
 
-// together runs the trials at the same time, and returns the error of the first that has one.
-func together(trials ...func() error) error {
-	errs := make([]error, len(trials))
-	var running sync.WaitGroup
-	for i, try := range trials {
-		running.Go(func() { errs[i] = guard(try) })
-	}
-	running.Wait()
-	return cmp.Or(errs...)
-}
+func (r trialRanker) NextNonce(sender [32]byte) uint64 { return r.TxRanker.NextNonce(sender) }
 
-// during says what was going on when err happened, if it did.
-func during(err error, what string) error {
-	if err == nil {
-		return nil
-	}
-	return fmt.Errorf("%s: %w", what, err)
-}
-
-// dice are the seeded randomness of a conformance check.
-type dice struct{ *rand.Rand }
-
-func newDice(seed uint64) dice { return dice{rand.New(rand.NewPCG(seed, 0))} }
-
-func (d dice) bytes(n int) []byte {
-	b := make([]byte, n)
-	for i := range b {
-		b[i] = byte(d.Uint32())
-	}
-	return b
-}
-
-func (d dice) hash() Hash { return Hash(d.bytes(len(Hash{}))) }
-
-func (d dice) oneIn(n int) bool { return d.IntN(n) == 0 }
-
-func pick[T any](d dice, from []T) T { return from[d.IntN(len(from))] }
-
-// scribble changes every byte of memory that an implementation must no longer depend on.
-func scribble(buffers ...[]byte) {
-	for _, b := range buffers {
-		for i := range b {
-			b[i] += 0x5b
-		}
-	}
-}
-
-// brief shows bytes in a message.
-func brief(b []byte) string {
-	switch {
-	case len(b) == 0:
-		return "nothing"
-	case len(b) > 40:
-		return fmt.Sprintf("%x...%x (%d bytes)", b[:16], b[len(b)-8:], len(b))
-	}
-	return fmt.Sprintf("%x", b)
-}
-
-// A recordSet is what a series of changes adds up to.
-type recordSet map[string]string
-
-func (s recordSet) change(changes []Record) {
-	for _, r := range changes {
-		if len(r.Value) == 0 {
-			delete(s, string(r.Key))
-		} else {
-			s[string(r.Key)] = string(r.Value)
-		}
-	}
-}
-
-// sorted returns fresh copies of the records, in ascending order of key.
-func (s recordSet) sorted() []Record {
-	records := make([]Record, 0, len(s))
-	for _, key := range slices.Sorted(maps.Keys(s)) {
-		records = append(records, Record{Key: []byte(key), Value: []byte(s[key])})
-	}
-	return records
-}
-
-// mustBe names the lowest key at which s differs from want.
-func (s recordSet) mustBe(want recordSet) error {
-	if maps.Equal(s, want) {
-		return nil
-	}
-	keys := slices.AppendSeq(slices.Collect(maps.Keys(s)), maps.Keys(want))
-	key := slices.Min(slices.DeleteFunc(keys, func(key string) bool { return s[key] == want[key] }))
-	return fmt.Errorf("key %s has %s, want %s", brief([]byte(key)), brief([]byte(s[key])), brief([]byte(want[key])))
-}
-
-func sameRecord(a, b Record) bool { return bytes.Equal(a.Key, b.Key) && bytes.Equal(a.Value, b.Value) }
-
-func scribbleRecords(records []Record) {
-	for _, r := range records {
-		scribble(r.Key, r.Value)
-	}
+func (r trialRanker) Rank(tx []byte) (conform.Rank, error) {
+	rank, err := r.TxRanker.Rank(tx)
+	return conform.Rank{Sender: rank.Sender, Nonce: rank.Nonce, Fee: rank.Fee, Cost: rank.Cost, Funds: rank.Funds, Space: rank.Space}, err
 }

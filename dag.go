@@ -2,8 +2,12 @@ package mazzaroth
 
 import (
 	"cmp"
+	"errors"
 	"fmt"
 	"slices"
+
+	"github.com/mazzaroth-go/mazzaroth/internal/conform"
+	"github.com/mazzaroth-go/mazzaroth/internal/graph"
 )
 
 // A DAG records which blocks build on which. It knows nothing of work, order or
@@ -19,11 +23,14 @@ type DAG interface {
 	// repeated parent or a second genesis. A parent may be in another's past.
 	Add(block Hash, parents []Hash) error
 
-	// Restore is Add for a DAG that starts in mid-history. It takes the size on
-	// trust, and leaves out the parents that it does not know. Restore all the
-	// blocks from some size up, parents first; what is left out then counts as
-	// being in every block's past. A size that is not above those of the parents
-	// gives [ErrPlacement].
+	// Restore fills a DAG that starts in mid-history, as an engine's does after a
+	// restart. The caller picks a size, and restores every block of at least that
+	// size, parents first. The older blocks are left out, and count as being in every
+	// block's past.
+	//
+	// It differs from Add in two ways. It skips a parent that it does not know. And it
+	// takes the size on trust, since the past is not there to count; a size that is
+	// not above those of the known parents gives [ErrPlacement].
 	Restore(block Hash, parents []Hash, size uint64) error
 
 	// Parents returns a block's parents in the order that they were given, without
@@ -38,6 +45,34 @@ type DAG interface {
 
 	// InPast reports whether a is in the past of b. No block is in its own.
 	InPast(a, b Hash) (bool, error)
+}
+
+// NewMemDAG returns an empty DAG in memory. Adding a block takes time in proportion to
+// what it merges, and InPast takes constant time for blocks that arrived close together
+// and logarithmic time otherwise. It holds up to 2^31 - 2 parent links; past that,
+// Add fails with [ErrTooLarge].
+func NewMemDAG() DAG { return graph.NewDAG(packOrphan) }
+
+// TestDAG checks that the DAGs from newDAG keep the promises of [DAG], and returns
+// an error that names the first one broken. A panic counts as that. It makes about
+// a hundred, of up to 200 blocks. Run it under the race detector too.
+func TestDAG(newDAG func() DAG) error {
+	if newDAG == nil {
+		return fmt.Errorf("%w: newDAG is nil", ErrConfig)
+	}
+	return conform.CheckDAG(func() conform.DAG[Hash] { return newDAG() }, unpackOrphan)
+}
+
+// packOrphan and unpackOrphan let internal packages make and read an [OrphanError].
+func packOrphan(block Hash, missing []Hash) error {
+	return &OrphanError{Block: block, Missing: missing}
+}
+
+func unpackOrphan(err error) (block Hash, missing []Hash, ok bool) {
+	if orphan, ok := errors.AsType[*OrphanError](err); ok {
+		return orphan.Block, orphan.Missing, true
+	}
+	return Hash{}, nil, false
 }
 
 // Past returns the blocks that can be reached from block, without itself.

@@ -1,9 +1,14 @@
 package mazzaroth
 
 import (
+	"fmt"
 	"iter"
+	"math"
 
 	"github.com/holiman/uint256"
+
+	"github.com/mazzaroth-go/mazzaroth/internal/conform"
+	"github.com/mazzaroth-go/mazzaroth/internal/order"
 )
 
 // An Orderer weighs blocks and puts them in one line. [NewOrderer] makes the built-in
@@ -25,10 +30,19 @@ type Orderer interface {
 	// Work is 1 to 2^128 - 1, or else the error is [ErrConfig]; nil stands for 1.
 	Add(block Hash, parents []Hash, work *uint256.Int) error
 
-	// Restore is Add for a start in mid-history, as [DAG.Restore] is. It takes on
-	// trust a placement that this rule once gave, but for Work, which is the block's.
-	// From 3 times the depth of the deepest merge above the smallest size restored,
-	// every answer must be as if nothing had been left out.
+	// Restore fills an orderer that starts in mid-history. An engine keeps only recent
+	// blocks in memory, so after a restart it picks a size, the floor, and restores
+	// every block of at least that size, parents first. Then it goes on with Add.
+	//
+	// A block's placement cannot be worked out without its past, so the caller gives
+	// it, from the header. Restore passes the block to [DAG.Restore], and keeps Head,
+	// Size, Distance and Weight as they are. Work is the block's own, as for Add:
+	// count it as Add would.
+	//
+	// Near the floor, some answers need blocks that were left out. There MergeSet and
+	// Order may fail with [ErrPruned]. Higher up, every answer must be that of an
+	// orderer with the whole history. That starts 3 times the greatest [Merged.Depth]
+	// above the floor: with a floor of 1,000 and no merge deeper than 50, at size 1,150.
 	Restore(block Hash, parents []Hash, at Placement) error
 
 	// Preview tells where a new block would stand, and what it would merge.
@@ -73,6 +87,60 @@ type Merged struct {
 	// Depth is the size of the merging block, minus that of the block on which its
 	// head and Block [Agree], or minus 0 if that one was not restored.
 	Depth uint64
+	// Unpaid takes away the block's reward; it is still ordered and executed. An
+	// orderer may set it on a block whose work it did not count, such as a red block
+	// of GHOSTDAG. The built-in orderers never do.
+	Unpaid bool
+}
+
+// NewOrderer returns an orderer in memory with the default rule: a block's weight is
+// its head's, plus its own work, plus the work that it merges from no deeper than
+// window. The dag must be empty, and only the orderer may add to it.
+//
+// A block's cost follows its merge set, and the logarithm of the depth of its merges.
+// A loop over Order sees the DAG as it was when the loop began, and may add blocks.
+func NewOrderer(dag DAG, window uint64) Orderer {
+	return order.New[Hash, Placement, Merged](dag, order.Rule{Window: window}, packOrphan)
+}
+
+// NewPaperOrderer is like [NewOrderer], with the paper's rule: a block's weight is
+// its size. See [OrderPaper].
+func NewPaperOrderer(dag DAG) Orderer {
+	return order.New[Hash, Placement, Merged](dag, order.Rule{Window: math.MaxUint64, Uniform: true}, packOrphan)
+}
+
+// newOrderer returns the orderer that p calls for.
+func (p *Params) newOrderer(dag DAG) Orderer {
+	if p.Order == OrderPaper {
+		return NewPaperOrderer(dag)
+	}
+	return NewOrderer(dag, p.Window)
+}
+
+// TestOrderer checks that the orderers from newOrderer keep the promises of
+// [Orderer], and returns an error that names the first one broken. A panic counts
+// as that. It makes about a hundred, each over a DAG of up to 200 blocks.
+// Run it under the race detector too.
+//
+// With a nil sameAs, any way to weigh blocks and lay out merge sets passes.
+// Otherwise every answer must also be that of the orderers from sameAs:
+//
+//	TestOrderer(newMine, func(dag DAG) Orderer { return NewOrderer(dag, 64) })
+func TestOrderer(newOrderer, sameAs func(DAG) Orderer) error {
+	if newOrderer == nil {
+		return fmt.Errorf("%w: newOrderer is nil", ErrConfig)
+	}
+	return conform.CheckOrderer(overMemDAG(newOrderer), overMemDAG(sameAs), unpackOrphan)
+}
+
+func overMemDAG(newOrderer func(DAG) Orderer) conform.NewOrderer[Hash, Placement, Merged] {
+	if newOrderer == nil {
+		return nil
+	}
+	return func() (conform.DAG[Hash], conform.Orderer[Hash, Placement, Merged]) {
+		dag := NewMemDAG()
+		return dag, newOrderer(dag)
+	}
 }
 
 // compareRank orders two blocks by weight and then hash. Higher is better.

@@ -1,5 +1,5 @@
-// Package graph holds the compact, pointer-free tables that the in-memory DAG
-// and orderer are built from. Blocks are numbered from 0 as they arrive, so a
+// Package graph holds the in-memory DAG, and the compact, pointer-free tables that it
+// and the orderer are built from. Blocks are numbered from 0 as they arrive, so a
 // parent's number is below its child's.
 package graph
 

@@ -1,4 +1,4 @@
-package mazzaroth
+package conform
 
 import (
 	"bytes"
@@ -8,27 +8,28 @@ import (
 	"maps"
 	"slices"
 	"strings"
+
+	"github.com/mazzaroth-go/mazzaroth/internal/errs"
 )
 
-// TestStore checks that store keeps the promises of [Store], and returns an error
-// that names the first one it breaks. A panic counts as that. The store must be
-// empty, or else the error is [ErrConfig], and is empty again if it passes.
-//
-// Reopen, unless nil, closes the store and opens the same data anew; it is called
-// several times. No check can show that a write is atomic or survives a power cut.
-// Run it under the race detector too.
-func TestStore(store Store, reopen func() (Store, error)) error {
+// A Store mirrors the public interface of that name.
+type Store interface {
+	Get(key []byte) ([]byte, error)
+	Scan(prefix []byte, visit func(key, value []byte) error) error
+	Write(batch []Record) error
+}
+
+// CheckStore tries an empty store, with values of more than largest bytes. Reopen may
+// be nil.
+func CheckStore(store Store, reopen func() (Store, error), largest int) error {
 	t := &storeTrial{store: store, reopen: reopen, want: recordSet{}, dice: newDice(1)}
-	if store == nil {
-		return fmt.Errorf("%w: the store is nil", ErrConfig)
-	}
 	used := false
 	// A scan that fails here fails again below, where it gets its message.
 	_ = guard(func() error {
 		return store.Scan(nil, func(_, _ []byte) error { used = true; return errEnough })
 	})
 	if used {
-		return fmt.Errorf("%w: the store is not empty", ErrConfig)
+		return fmt.Errorf("%w: the store is not empty", errs.Config)
 	}
 	return holdTo("Store", []promise{
 		{"a missing key gives nil, and no error", t.verify},
@@ -40,7 +41,7 @@ func TestStore(store Store, reopen func() (Store, error)) error {
 		{"Write only borrows its slices", t.lentBatch},
 		{"Get and Scan may run at the same time", t.readers},
 		{"what was written survives", t.persistence},
-		{"a value may be as large as a block", t.largeValue},
+		{"a value may be as large as a block", func() error { return t.largeValue(largest) }},
 		{"a batch may hold many records", t.largeBatch},
 	})
 }
@@ -192,7 +193,7 @@ func (t *storeTrial) ownedValues() error {
 
 func (t *storeTrial) lentBatch() error {
 	batch := t.freshValues()
-	lent := slices.Collect(cloneRecords(batch))
+	lent := cloneRecords(batch)
 	t.want.change(batch)
 	if err := t.store.Write(slices.Clone(lent)); err != nil {
 		return err
@@ -227,8 +228,8 @@ func (t *storeTrial) restart() error {
 	return during(t.verify(), "after reopening")
 }
 
-func (t *storeTrial) largeValue() error {
-	value := bytes.Repeat(t.dice.bytes(1021), blockBytesCeiling/1021+2)
+func (t *storeTrial) largeValue(size int) error {
+	value := bytes.Repeat(t.dice.bytes(1021), size/1021+2)
 	return cmp.Or(t.write(Record{Key: []byte("large"), Value: value}), t.get("large"), t.write(Record{Key: []byte("large")}))
 }
 

@@ -1,4 +1,4 @@
-package mazzaroth_test
+package conform_test
 
 import (
 	"errors"

@@ -1,12 +1,13 @@
-package mazzaroth
+package order
 
 import (
 	"fmt"
 
+	"github.com/mazzaroth-go/mazzaroth/internal/errs"
 	"github.com/mazzaroth-go/mazzaroth/internal/graph"
 )
 
-// layout is the working space in which a memOrderer finds, orders and weighs one
+// layout is the working space in which an Orderer finds, orders and weighs one
 // block's merge set.
 type layout struct {
 	parents []graph.ID
@@ -31,7 +32,7 @@ const (
 )
 
 // outranks reports whether a has a higher rank than b.
-func (o *memOrderer) outranks(a, b graph.ID) bool {
+func (o *Orderer[H, P, M]) outranks(a, b graph.ID) bool {
 	wa, wb := &o.nodes.At(a).weight, &o.nodes.At(b).weight
 	switch {
 	case wa[2] != wb[2]:
@@ -41,10 +42,10 @@ func (o *memOrderer) outranks(a, b graph.ID) bool {
 	case wa[0] != wb[0]:
 		return wa[0] > wb[0]
 	}
-	return o.blocks.hash(a).Compare(*o.blocks.hash(b)) > 0
+	return o.blocks.Above(a, b)
 }
 
-func (o *memOrderer) highest(blocks []graph.ID) graph.ID {
+func (o *Orderer[H, P, M]) highest(blocks []graph.ID) graph.ID {
 	top := graph.None
 	for _, id := range blocks {
 		if top == graph.None || o.outranks(id, top) {
@@ -56,7 +57,7 @@ func (o *memOrderer) highest(blocks []graph.ID) graph.ID {
 
 // layOut finds the merge set of a block with the layout's parents and the given
 // head, and puts it in order.
-func (o *memOrderer) layOut(head graph.ID) error {
+func (o *Orderer[H, P, M]) layOut(head graph.ID) error {
 	l := &o.layout
 	l.head, l.order, l.ends = head, l.order[:0], l.ends[:0]
 	if head == graph.None || len(l.parents) == 1 {
@@ -66,7 +67,7 @@ func (o *memOrderer) layOut(head graph.ID) error {
 		return err
 	}
 	if !o.merges.Room(len(l.order)) {
-		return fmt.Errorf("%w: no room in memory for a merge set of %d blocks", ErrTooLarge, len(l.order))
+		return fmt.Errorf("%w: no room in memory for a merge set of %d blocks", errs.TooLarge, len(l.order))
 	}
 	o.arrange()
 	return nil
@@ -74,7 +75,7 @@ func (o *memOrderer) layOut(head graph.ID) error {
 
 // collect walks down from the parents to the edge of the head's past, and counts
 // each merged block's children on the way.
-func (o *memOrderer) collect() error {
+func (o *Orderer[H, P, M]) collect() error {
 	l := &o.layout
 	if l.round++; l.round == 0 {
 		for id := range o.nodes.Len() {
@@ -87,7 +88,7 @@ func (o *memOrderer) collect() error {
 	// Most of the edge is among the parents of the last few blocks of the head's link.
 	// Marking those costs less than asking the DAG.
 	for id, left := l.head, edgeLinks; id != graph.None && left > 0; id, left = o.links.Parent(id), left-1 {
-		for _, p := range o.blocks.parents.At(id) {
+		for _, p := range o.blocks.Parents(id) {
 			o.nodes.At(p).visit = visit{l.round, inHeadPast}
 		}
 	}
@@ -97,7 +98,7 @@ func (o *memOrderer) collect() error {
 			if n.visit.round != l.round {
 				n.visit = visit{round: l.round}
 				if p < l.head && n.size < head.size {
-					if inPast, err := o.dag.InPast(*o.blocks.hash(p), *o.blocks.hash(l.head)); err != nil {
+					if inPast, err := o.dag.InPast(o.blocks.Hash(p), o.blocks.Hash(l.head)); err != nil {
 						return err
 					} else if inPast {
 						n.visit.note = inHeadPast
@@ -113,13 +114,13 @@ func (o *memOrderer) collect() error {
 		if next == len(l.order) {
 			return nil
 		}
-		parents = o.blocks.parents.At(l.order[next])
+		parents = o.blocks.Parents(l.order[next])
 	}
 }
 
 // arrange orders the merge set from its end: of the blocks whose children are all
 // placed, the one of lowest rank goes in front of those placed.
-func (o *memOrderer) arrange() {
+func (o *Orderer[H, P, M]) arrange() {
 	l := &o.layout
 	for _, id := range l.parents {
 		if o.nodes.At(id).visit.note == 0 {
@@ -129,7 +130,7 @@ func (o *memOrderer) arrange() {
 	}
 	for i := len(l.order) - 1; i >= 0; i-- {
 		l.order[i] = o.popReady()
-		for _, p := range o.blocks.parents.At(l.order[i]) {
+		for _, p := range o.blocks.Parents(l.order[i]) {
 			if v := &o.nodes.At(p).visit; v.note > 0 {
 				if v.note--; v.note == 0 {
 					o.pushReady(p)
@@ -139,7 +140,7 @@ func (o *memOrderer) arrange() {
 	}
 }
 
-func (o *memOrderer) pushReady(id graph.ID) {
+func (o *Orderer[H, P, M]) pushReady(id graph.ID) {
 	o.layout.ready = append(o.layout.ready, id)
 	heap := o.layout.ready
 	i := len(heap) - 1
@@ -149,7 +150,7 @@ func (o *memOrderer) pushReady(id graph.ID) {
 	heap[i] = id
 }
 
-func (o *memOrderer) popReady() graph.ID {
+func (o *Orderer[H, P, M]) popReady() graph.ID {
 	heap := o.layout.ready
 	n := len(heap) - 1
 	lowest, last, i := heap[0], heap[n], 0
@@ -167,7 +168,7 @@ func (o *memOrderer) popReady() graph.ID {
 }
 
 // weigh fills in the node of the block that was just laid out.
-func (o *memOrderer) weigh(n *orderNode, work [2]uint64) {
+func (o *Orderer[H, P, M]) weigh(n *node, work [2]uint64) {
 	l := &o.layout
 	n.work, n.size = work, 1
 	if l.head != graph.None {
@@ -179,7 +180,7 @@ func (o *memOrderer) weigh(n *orderNode, work [2]uint64) {
 	for _, id := range l.order {
 		merged := o.nodes.At(id)
 		fork := o.fork(id)
-		if merged.visit.note = int32(fork); n.size-o.sizeOf(fork) <= o.window {
+		if merged.visit.note = int32(fork); n.size-o.sizeOf(fork) <= o.rule.Window {
 			n.weight.add(merged.work)
 		}
 	}
@@ -190,7 +191,7 @@ func (o *memOrderer) weigh(n *orderNode, work [2]uint64) {
 
 // fork returns the block on which a merged block and the head agree. If the
 // block's own head is merged too, that came earlier and has the same fork.
-func (o *memOrderer) fork(id graph.ID) graph.ID {
+func (o *Orderer[H, P, M]) fork(id graph.ID) graph.ID {
 	below := o.links.Parent(id)
 	if below == graph.None {
 		return graph.None

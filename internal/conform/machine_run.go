@@ -1,17 +1,50 @@
-package mazzaroth
+package conform
 
 import (
 	"bytes"
 	"errors"
 	"fmt"
+	"iter"
 	"maps"
 	"slices"
+)
+
+// A Machine mirrors the public StateMachine.
+type Machine interface {
+	Check(txs [][]byte) error
+	Apply(step Step) (Receipt, error)
+	Revert(step Step, receipt Receipt) error
+	Root() ([32]byte, error)
+	// Flush returns a view of the machine's own slice, which shows any later change to it.
+	Flush() (iter.Seq[Record], error)
+	Load(records iter.Seq[Record]) error
+	// Ranker returns nil if the machine ranks no transactions.
+	Ranker() Ranker
+}
+
+// A Step is one block as execution sees it.
+type Step struct {
+	Position, Share uint64
+	Previous, Miner [32]byte
+	Transactions    [][]byte
+}
+
+// A Receipt records what a Step did.
+type Receipt struct {
+	Accepted []bool
+	Data     []byte
+}
+
+const (
+	fullShare          = 1 << 32
+	maxStateKeyBytes   = 255
+	maxStateValueBytes = 16 << 20
 )
 
 // A machineRun moves one machine among known states, as an engine would, and
 // compares what it gives with what is known.
 type machineRun struct {
-	machine StateMachine
+	machine Machine
 	at      *knownState
 	stored  recordSet // what its flushes add up to
 	hostile bool
@@ -20,7 +53,7 @@ type machineRun struct {
 }
 
 func (t *machineTrial) newRun() (*machineRun, error) {
-	machine, err := t.config.newMachine()
+	machine, err := t.newMachine()
 	r := &machineRun{machine: machine, stored: recordSet{}, hostile: t.hostile}
 	if len(t.states) > 0 {
 		r.at = t.states[0]
@@ -44,6 +77,17 @@ func unchanged(lent, original [][]byte) error {
 		return errors.New("it changed its argument")
 	}
 	return nil
+}
+
+func cloneTransactions(txs [][]byte) (copies [][]byte) {
+	for _, tx := range txs {
+		copies = append(copies, slices.Clip(slices.Clone(tx)))
+	}
+	return copies
+}
+
+func (r Receipt) clone() Receipt {
+	return Receipt{Accepted: append([]bool(nil), r.Accepted...), Data: append([]byte(nil), r.Data...)}
 }
 
 func (r Receipt) same(other Receipt) bool {
@@ -154,10 +198,11 @@ func (r *machineRun) walkTo(goal *knownState) error {
 }
 
 func (r *machineRun) flush() (int, error) {
-	changes, err := r.machine.Flush()
+	view, err := r.machine.Flush()
 	if err != nil {
 		return 0, during(err, "Flush")
 	}
+	changes := slices.Collect(view)
 	seen := make(map[string]bool, len(changes))
 	for _, c := range changes {
 		if seen[string(c.Key)] {
@@ -170,8 +215,8 @@ func (r *machineRun) flush() (int, error) {
 	}
 	if r.stored.change(changes); r.hostile {
 		scribbleRecords(changes)
-		left := slices.Collect(cloneRecords(changes))
-		r.untouched = append(r.untouched, func() bool { return slices.EqualFunc(changes, left, sameRecord) })
+		left := cloneRecords(changes)
+		r.untouched = append(r.untouched, func() bool { return slices.EqualFunc(slices.Collect(view), left, sameRecord) })
 	}
 	return len(changes), nil
 }
@@ -204,7 +249,7 @@ func (r *machineRun) record(s *knownState) (err error) {
 func (r *machineRun) verifyRoot() error {
 	root, err := r.machine.Root()
 	if err == nil && root != r.at.root {
-		err = fmt.Errorf("the root is %v, want %v", root, r.at.root)
+		err = fmt.Errorf("the root is %x, want %x", root, r.at.root)
 	}
 	return during(err, r.at.String())
 }

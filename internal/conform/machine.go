@@ -1,4 +1,4 @@
-package mazzaroth
+package conform
 
 import (
 	"bytes"
@@ -11,27 +11,14 @@ import (
 	"strconv"
 	"strings"
 	"sync/atomic"
+
+	"github.com/mazzaroth-go/mazzaroth/internal/errs"
 )
 
-// TestStateMachine checks that the machines from newMachine keep the promises of
-// [StateMachine], and of [TxRanker] if they are one. It returns an error that names
-// the first one broken; a panic counts as that. It makes a few hundred machines.
-// Run it under the race detector too.
-//
-// Samples are transactions for the network of params, in an order in which they
-// apply from genesis. They are also run repeated, shuffled and damaged, forward and
-// back, across restarts. Only what they do gets checked, so give some of every kind:
-// ones that create, change and delete records, and ones that conflict. The error is
-// [ErrConfig] if Check refuses one, or if none is accepted and changes the state.
-func TestStateMachine(newMachine func(Params) (StateMachine, error), params Params, samples [][]byte) error {
-	params, err := params.WithDefaults()
-	if err != nil {
-		return err
-	}
-	if newMachine == nil {
-		return fmt.Errorf("%w: newMachine is nil", ErrConfig)
-	}
-	t := &machineTrial{config: Config{Params: params, NewStateMachine: newMachine}, samples: samples, dice: newDice(1)}
+// CheckMachine tries the machines from newMachine, on samples that apply in order from
+// genesis.
+func CheckMachine(newMachine func() (Machine, error), samples [][]byte) error {
+	t := &machineTrial{newMachine: newMachine, samples: samples, dice: newDice(1)}
 	if err := guard(t.screenSamples); err != nil {
 		return err
 	}
@@ -64,12 +51,12 @@ func TestStateMachine(newMachine func(Params) (StateMachine, error), params Para
 }
 
 type machineTrial struct {
-	config  Config
-	samples [][]byte
-	dice    dice
+	newMachine func() (Machine, error)
+	samples    [][]byte
+	dice       dice
 
-	judge   StateMachine // only ever asked to Check
-	passed  [][]byte     // damaged samples that Check lets through
+	judge   Machine  // only ever asked to Check
+	passed  [][]byte // damaged samples that Check lets through
 	refused [][]byte
 
 	// states is a tree of histories, parents first, with genesis at 0.
@@ -85,30 +72,30 @@ type knownState struct {
 	step     Step
 	carrying string // the step's transactions, in words
 	receipt  Receipt
-	root     Hash
+	root     [32]byte
 	records  recordSet
 }
 
 func (t *machineTrial) screenSamples() (err error) {
-	if t.judge, err = t.config.newMachine(); err != nil {
+	if t.judge, err = t.newMachine(); err != nil {
 		return err
 	}
 	for i, tx := range t.samples {
 		if len(tx) == 0 {
-			return fmt.Errorf("%w: sample %d is empty", ErrConfig, i)
+			return fmt.Errorf("%w: sample %d is empty", errs.Config, i)
 		}
 		if err := t.judge.Check(cloneTransactions([][]byte{tx})); err != nil {
-			return fmt.Errorf("%w: Check refuses sample %d: %w", ErrConfig, i, err)
+			return fmt.Errorf("%w: Check refuses sample %d: %w", errs.Config, i, err)
 		}
 	}
 	if len(t.samples) == 0 {
-		return fmt.Errorf("%w: there are no samples", ErrConfig)
+		return fmt.Errorf("%w: there are no samples", errs.Config)
 	}
 	return nil
 }
 
 // passes returns Check's verdict. The error is for misconduct.
-func (t *machineTrial) passes(machine StateMachine, txs ...[]byte) (ok bool, err error) {
+func (t *machineTrial) passes(machine Machine, txs ...[]byte) (ok bool, err error) {
 	lent := cloneTransactions(txs)
 	err = guard(func() error {
 		ok = machine.Check(lent) == nil
@@ -220,8 +207,8 @@ func (t *machineTrial) growBranch(from *knownState, txs [][]byte, perBlock int) 
 		}
 		next := &knownState{parent: r.at, step: Step{
 			Position: r.at.step.Position + 1, Previous: t.dice.hash(), Transactions: txs[:n],
-			Miner: Address(slices.Repeat([]byte{byte(t.dice.IntN(3))}, len(Address{}))),
-			Share: pick(t.dice, []Share{FullShare, FullShare, FullShare / 3, 0}),
+			Miner: [32]byte(slices.Repeat([]byte{byte(t.dice.IntN(3))}, 32)),
+			Share: pick(t.dice, []uint64{fullShare, fullShare, fullShare / 3, 0}),
 		}}
 		next.carrying = t.describe(txs[:n])
 		err = r.explore(next)
@@ -268,7 +255,7 @@ func (t *machineTrial) samplesHaveEffect() error {
 			return err
 		}
 	}
-	return fmt.Errorf("%w: no sample is accepted and changes the state, so there is nothing to check", ErrConfig)
+	return fmt.Errorf("%w: no sample is accepted and changes the state, so there is nothing to check", errs.Config)
 }
 
 // each gives try a new machine for each of the states.
@@ -323,7 +310,7 @@ func (t *machineTrial) reverts() error {
 	})
 }
 
-func (t *machineTrial) wander(meddle func(StateMachine) error) error {
+func (t *machineTrial) wander(meddle func(Machine) error) error {
 	r, err := t.newRun()
 	if err != nil {
 		return err
@@ -333,7 +320,7 @@ func (t *machineTrial) wander(meddle func(StateMachine) error) error {
 
 // wanderWith moves a machine all over the tree. Like the engine, it often moves on
 // without a Flush, and sometimes without asking for the root.
-func (t *machineTrial) wanderWith(r *machineRun, meddle func(StateMachine) error) error {
+func (t *machineTrial) wanderWith(r *machineRun, meddle func(Machine) error) error {
 	looks := []func() error{r.verify, r.verify, r.verifyRoot, func() error { return nil }}
 	for range 40 {
 		err := r.moveTo(pick(t.dice, t.states))
@@ -417,8 +404,8 @@ func (t *machineTrial) forgedRecords() error {
 	return nil
 }
 
-func (t *machineTrial) loadForged(forged recordSet, trueRoot Hash) error {
-	machine, err := t.config.newMachine()
+func (t *machineTrial) loadForged(forged recordSet, trueRoot [32]byte) error {
+	machine, err := t.newMachine()
 	if err != nil || machine.Load(slices.Values(forged.sorted())) != nil {
 		return err
 	}
@@ -429,30 +416,9 @@ func (t *machineTrial) loadForged(forged recordSet, trueRoot Hash) error {
 	return during(err, "the machine loads them, and then Root fails")
 }
 
-func (t *machineTrial) rank(machine StateMachine) error {
-	ranker, ok := machine.(TxRanker)
-	if !ok {
-		return nil
-	}
-	for _, tx := range slices.Concat(t.samples, t.passed[:min(len(t.passed), 8)]) {
-		lent := slices.Clone(tx)
-		first, firstErr := ranker.Rank(lent)
-		if err := unchanged([][]byte{lent}, [][]byte{tx}); err != nil {
-			return during(err, "Rank of "+brief(tx))
-		}
-		if second, err := ranker.Rank(lent); first != second || (err == nil) != (firstErr == nil) {
-			return fmt.Errorf("two calls in a row rank %s differently", brief(tx))
-		}
-		if t.hostile {
-			scribble(lent)
-		}
-	}
-	return nil
-}
+func (t *machineTrial) recheck(machine Machine) error { return t.recheckWith(t.dice, machine) }
 
-func (t *machineTrial) recheck(machine StateMachine) error { return t.recheckWith(t.dice, machine) }
-
-func (t *machineTrial) recheckWith(d dice, machine StateMachine) error {
+func (t *machineTrial) recheckWith(d dice, machine Machine) error {
 	tx, want := pick(d, t.samples), true
 	if len(t.refused) > 0 && d.oneIn(4) {
 		tx, want = pick(d, t.refused), false
@@ -492,26 +458,4 @@ func (t *machineTrial) checksBeside() error {
 func (t *machineTrial) ownership() error {
 	t.hostile = true
 	return during(t.wander(t.rank), "with arguments and results overwritten after each call")
-}
-
-// nonces applies the samples one by one. The mempool would never offer one whose
-// nonce does not seem due.
-func (t *machineTrial) nonces() error {
-	machine, err := t.config.newMachine()
-	ranker, ok := machine.(TxRanker)
-	if err != nil || !ok {
-		return err
-	}
-	for i, tx := range cloneTransactions(t.samples) {
-		rank, unranked := ranker.Rank(tx)
-		next := ranker.NextNonce(rank.Sender)
-		receipt, err := machine.Apply(Step{Position: uint64(i) + 1, Transactions: [][]byte{tx}})
-		if err != nil {
-			return during(err, "Apply of "+brief(tx))
-		}
-		if unranked == nil && receipt.Accepted[0] && rank.Nonce != next {
-			return fmt.Errorf("%s has nonce %d and was accepted, though NextNonce gave %d", brief(tx), rank.Nonce, next)
-		}
-	}
-	return nil
 }

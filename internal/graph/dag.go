@@ -1,55 +1,62 @@
-package mazzaroth
+package graph
 
 import (
+	"bytes"
 	"fmt"
 	"math/bits"
 	"slices"
 
-	"github.com/mazzaroth-go/mazzaroth/internal/graph"
+	"github.com/mazzaroth-go/mazzaroth/internal/errs"
 )
 
-type memDAG struct {
-	blocks blockTable
-	nodes  graph.Paged[dagNode]
+// maxSize bounds a size that is taken on trust, so that none ever wraps.
+const maxSize = 1 << 62
+
+// A DAG answers what builds on what. The public interface of that name has the
+// contract of its methods.
+type DAG[H ~[32]byte] struct {
+	blocks Table[H]
+	nodes  Paged[dagNode]
 	// trunk links each block to its largest parent. A block's past is that
 	// parent, the parent's past, and the few blocks that it adds itself.
-	trunk graph.Forest
+	trunk Forest
 	// lateAdders lists, for a block, those that added it to their trunk's past
 	// after it had left their recent bits. In a healthy network there are none.
-	lateAdders map[graph.ID][]graph.ID
-	tips       []graph.ID
+	lateAdders map[ID][]ID
+	tips       []ID
 
-	parents, work []graph.ID // scratch
+	parents, work []ID // scratch
 }
 
 type dagNode struct {
 	recent recentBits
 	size   uint64
-	tipAt  int32    // index in tips, or -1
-	seenBy graph.ID // the last block whose insertion visited it
+	tipAt  int32 // index in tips, or -1
+	seenBy ID    // the last block whose insertion visited it
 }
 
-// NewMemDAG returns an empty DAG in memory. Adding a block takes time in proportion to
-// what it merges, and InPast takes constant time for blocks that arrived close together
-// and logarithmic time otherwise. It holds up to 2^31 - 2 parent links; past that,
-// Add fails with [ErrTooLarge].
-func NewMemDAG() DAG { return &memDAG{} }
+// NewDAG returns an empty DAG. Orphan makes the error for a block that lacks parents.
+func NewDAG[H ~[32]byte](orphan func(block H, missing []H) error) *DAG[H] {
+	return &DAG[H]{blocks: Table[H]{Orphan: orphan}}
+}
 
-func (d *memDAG) Add(block Hash, parents []Hash) error { return d.insert(&block, parents, 0) }
+// Add inserts a block whose parents are all here.
+func (d *DAG[H]) Add(block H, parents []H) error { return d.insert(&block, parents, 0) }
 
-func (d *memDAG) Restore(block Hash, parents []Hash, size uint64) error {
+// Restore inserts a block of a trusted size, without the parents that are not here.
+func (d *DAG[H]) Restore(block H, parents []H, size uint64) error {
 	if size == 0 || size > maxSize {
-		return fmt.Errorf("%w: block %v has size %d", ErrPlacement, block, size)
+		return fmt.Errorf("%w: block %v has size %d", errs.Placement, block, size)
 	}
 	return d.insert(&block, parents, size)
 }
 
 // insert adds a block, or restores it if a size is given.
-func (d *memDAG) insert(block *Hash, parents []Hash, size uint64) (err error) {
-	if d.parents, err = d.blocks.admit(d.parents[:0], block, parents, size != 0); err != nil {
+func (d *DAG[H]) insert(block *H, parents []H, size uint64) (err error) {
+	if d.parents, err = d.blocks.Admit(d.parents[:0], block, parents, size != 0); err != nil {
 		return err
 	}
-	id, largest, largestSize := d.nodes.Len(), graph.None, uint64(0)
+	id, largest, largestSize := d.nodes.Len(), None, uint64(0)
 	var recent recentBits
 	for _, p := range d.parents {
 		n := d.nodes.At(p)
@@ -59,7 +66,7 @@ func (d *memDAG) insert(block *Hash, parents []Hash, size uint64) (err error) {
 		}
 	}
 	if size != 0 && size <= largestSize {
-		return fmt.Errorf("%w: block %v has size %d, and a parent %d", ErrPlacement, *block, size, largestSize)
+		return fmt.Errorf("%w: block %v has size %d, and a parent %d", errs.Placement, *block, size, largestSize)
 	}
 
 	added := 0
@@ -75,18 +82,18 @@ func (d *memDAG) insert(block *Hash, parents []Hash, size uint64) (err error) {
 	*d.nodes.Grow() = dagNode{recent: recent, size: size, tipAt: int32(len(d.tips))}
 	d.tips = append(d.tips, id)
 	d.trunk.Add(largest)
-	d.blocks.add(block, d.parents)
+	d.blocks.Add(block, d.parents)
 	return nil
 }
 
 // indexAdded counts the blocks that the new block id adds to the past of its
 // largest parent. The recent ones are a difference of bits; any others are found
 // by a walk, and noted in lateAdders.
-func (d *memDAG) indexAdded(id, largest graph.ID, recent recentBits) int {
+func (d *DAG[H]) indexAdded(id, largest ID, recent recentBits) int {
 	added := d.work[:0]
 	for w, word := range recent.andNot(d.nodes.At(largest).recent.seenFrom(id - largest)).words() {
 		for ; word != 0; word &= word - 1 {
-			added = append(added, id-graph.ID(64*w+bits.TrailingZeros64(word)+1))
+			added = append(added, id-ID(64*w+bits.TrailingZeros64(word)+1))
 		}
 	}
 	for next, parents := 0, d.parents; ; next++ {
@@ -99,11 +106,11 @@ func (d *memDAG) indexAdded(id, largest graph.ID, recent recentBits) int {
 			d.work = added
 			return len(added)
 		}
-		parents = d.blocks.parents.At(added[next])
+		parents = d.blocks.Parents(added[next])
 	}
 }
 
-func (d *memDAG) addsLate(id, largest, old graph.ID) bool {
+func (d *DAG[H]) addsLate(id, largest, old ID) bool {
 	n := d.nodes.At(old)
 	if n.seenBy == id {
 		return false
@@ -112,13 +119,13 @@ func (d *memDAG) addsLate(id, largest, old graph.ID) bool {
 		return false
 	}
 	if d.lateAdders == nil {
-		d.lateAdders = make(map[graph.ID][]graph.ID)
+		d.lateAdders = make(map[ID][]ID)
 	}
 	d.lateAdders[old] = append(d.lateAdders[old], id)
 	return true
 }
 
-func (d *memDAG) dropTip(n *dagNode) {
+func (d *DAG[H]) dropTip(n *dagNode) {
 	if n.tipAt < 0 {
 		return
 	}
@@ -128,7 +135,7 @@ func (d *memDAG) dropTip(n *dagNode) {
 }
 
 // reaches reports whether a is b or in its past.
-func (d *memDAG) reaches(b, a graph.ID) bool {
+func (d *DAG[H]) reaches(b, a ID) bool {
 	if a >= b {
 		return a == b
 	}
@@ -137,7 +144,7 @@ func (d *memDAG) reaches(b, a graph.ID) bool {
 	}
 	// One block of b's trunk brought a in. Either the last one that arrived soon
 	// after a has a in its bits, or it was a later one, which left a note.
-	if near := d.trunk.UpTo(b, a+recentSpan); near != graph.None && d.reaches(near, a) {
+	if near := d.trunk.UpTo(b, a+recentSpan); near != None && d.reaches(near, a) {
 		return true
 	}
 	// The notes and the trunk are both in order of arrival, and each skips ahead in turn.
@@ -150,35 +157,39 @@ func (d *memDAG) reaches(b, a graph.ID) bool {
 	}
 }
 
-func (d *memDAG) InPast(a, b Hash) (bool, error) {
-	ida, idb := d.blocks.find(&a), d.blocks.find(&b)
-	if ida == graph.None {
-		return false, unknownBlock(a)
+// InPast reports whether a is in the past of b.
+func (d *DAG[H]) InPast(a, b H) (bool, error) {
+	ida, idb := d.blocks.Find(&a), d.blocks.Find(&b)
+	if ida == None {
+		return false, Unknown(a)
 	}
-	if idb == graph.None {
-		return false, unknownBlock(b)
+	if idb == None {
+		return false, Unknown(b)
 	}
 	return ida != idb && d.reaches(idb, ida), nil
 }
 
-func (d *memDAG) Parents(block Hash) ([]Hash, error) {
-	id := d.blocks.find(&block)
-	if id == graph.None {
-		return nil, unknownBlock(block)
+// Parents returns those of a block's parents that are here, in the order given.
+func (d *DAG[H]) Parents(block H) ([]H, error) {
+	id := d.blocks.Find(&block)
+	if id == None {
+		return nil, Unknown(block)
 	}
-	return d.blocks.hashes(d.blocks.parents.At(id)), nil
+	return d.blocks.hashes(d.blocks.Parents(id)), nil
 }
 
-func (d *memDAG) Tips() []Hash {
+// Tips returns the blocks without children, in ascending order.
+func (d *DAG[H]) Tips() []H {
 	tips := d.blocks.hashes(d.tips)
-	slices.SortFunc(tips, Hash.Compare)
+	slices.SortFunc(tips, func(a, b H) int { return bytes.Compare(a[:], b[:]) })
 	return tips
 }
 
-func (d *memDAG) Size(block Hash) (uint64, error) {
-	id := d.blocks.find(&block)
-	if id == graph.None {
-		return 0, unknownBlock(block)
+// Size returns the number of blocks in a block's past, plus 1.
+func (d *DAG[H]) Size(block H) (uint64, error) {
+	id := d.blocks.Find(&block)
+	if id == None {
+		return 0, Unknown(block)
 	}
 	return d.nodes.At(id).size, nil
 }
@@ -191,7 +202,7 @@ const recentSpan = 128
 
 // seenFrom returns the bits, and the block itself, as a child sees them that
 // arrived gap blocks later.
-func (r recentBits) seenFrom(gap graph.ID) recentBits {
+func (r recentBits) seenFrom(gap ID) recentBits {
 	lo, hi := r.lo<<1|1, r.hi<<1|r.lo>>63
 	s := uint(gap - 1)
 	if s >= 64 {
@@ -201,7 +212,7 @@ func (r recentBits) seenFrom(gap graph.ID) recentBits {
 }
 
 // has reports whether the block that arrived gap blocks earlier is set.
-func (r recentBits) has(gap graph.ID) bool {
+func (r recentBits) has(gap ID) bool {
 	word := r.lo
 	if gap > 64 {
 		word = r.hi
