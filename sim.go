@@ -8,7 +8,7 @@ import (
 	"math/rand/v2"
 	"slices"
 
-	"github.com/mazzaroth-go/mazzaroth/internal/errs"
+	"github.com/mazzaroth-go/mazzaroth/internal/sim"
 )
 
 // A Simulation is a network of miners in virtual time, on a real [Orderer] and
@@ -117,12 +117,6 @@ type SimReorg struct {
 	Confirmations uint64
 }
 
-const (
-	maxSimBlocks = 1 << 24
-	maxSimSides  = 16
-	maxSimFactor = 1e6
-)
-
 // ReferenceMiners returns the 1,000 miners of the paper's experiment. The first
 // 900 are placed at random in a square whose diagonal takes one network delay, and
 // the rest in that square scaled by 10 about the origin.
@@ -147,19 +141,27 @@ func (s Simulation) Run(ctx context.Context) (*SimResult, error) {
 	if err != nil {
 		return nil, err
 	}
-	r, err := newSimRun(s)
+	chain, err := newSimChain(&s)
 	if err != nil {
 		return nil, err
 	}
-	for mined := 0; mined < s.Blocks; {
-		if err := r.mineBlock(ctx); err != nil {
-			return nil, fmt.Errorf("simulating block %d: %w", mined+1, err)
-		}
-		if mined++; s.Progress != nil && (mined%1024 == 0 || mined == s.Blocks) {
-			s.Progress(mined)
-		}
+	view := &SimView{chain: chain}
+	setup := s.setup(view)
+	chain.blocks = make([]SimBlock, 0, setup.Room())
+	if view.run, err = sim.Start(setup, chain); err != nil {
+		return nil, err
 	}
-	return r.result()
+	end, err := view.run.Finish(ctx)
+	if err != nil {
+		return nil, err
+	}
+	if err := chain.reward(end.Best); err != nil {
+		return nil, err
+	}
+	return &SimResult{
+		Blocks: chain.blocks, Best: chain.blocks[end.Best].Hash, Heads: chain.hashes(end.Heads),
+		Reorg: SimReorg(end.Reorg), Threat: SimReorg(end.Threat),
+	}, nil
 }
 
 func (s Simulation) withDefaults() (_ Simulation, err error) {
@@ -183,61 +185,238 @@ func (s Simulation) withDefaults() (_ Simulation, err error) {
 			return s, err
 		}
 	}
-	if s.Miners = slices.Clone(s.Miners); len(s.Miners) == 0 {
+	if len(s.Miners) == 0 {
 		s.Miners = ReferenceMiners(s.Seed)
 	}
-	s.Phases = slices.Clone(s.Phases)
-	err = cmp.Or(
-		errs.Settle("Blocks", &s.Blocks, 10_000, 1, maxSimBlocks),
-		settleFactor("BPD", &s.BPD, float64(s.Params.PBPD), maxSimFactor),
-		settleMiners(s.Miners),
-		settlePhases(s.Phases),
-	)
-	return s, err
+	s.Blocks, s.BPD = cmp.Or(s.Blocks, 10_000), cmp.Or(s.BPD, float64(s.Params.PBPD))
+	return s, nil
 }
 
-func settleMiners(miners []SimMiner) error {
-	honest := false
-	for i := range miners {
-		m := &miners[i]
-		err := cmp.Or(
-			settleFactor("Hashrate", &m.Hashrate, 1, maxSimFactor*maxSimFactor),
-			errs.Settle("Side", &m.Side, 0, 0, maxSimSides-1),
-		)
-		if far := max(math.Abs(m.X), math.Abs(m.Y)); far > maxSimFactor || math.IsNaN(far) {
-			err = fmt.Errorf("%w: X and Y are %g and %g, and must be within 10^6 of zero", ErrConfig, m.X, m.Y)
+func (s *Simulation) setup(view *SimView) sim.Setup {
+	setup := sim.Setup{
+		Seed: s.Seed, Blocks: s.Blocks, BPD: s.BPD, Ticks: s.Ticks, Progress: s.Progress,
+		Miners: make([]sim.Miner, len(s.Miners)), Easiest: 1,
+	}
+	if c, ok := s.Difficulty.(*controller); !ok || c.rule != DifficultyFixed || c.initial != s.Params.InitialTarget {
+		setup.Easiest = view.chain.ease(s.Params.EasiestTarget)
+	}
+	for _, phase := range s.Phases {
+		setup.Phases = append(setup.Phases, sim.Phase(phase))
+	}
+	for i, m := range s.Miners {
+		if setup.Miners[i] = (sim.Miner{X: m.X, Y: m.Y, Hashrate: m.Hashrate, Side: m.Side}); m.NewStrategy == nil {
+			continue
 		}
+		setup.Miners[i].NewStrategy = func() sim.Strategy {
+			if strategy := m.NewStrategy(); strategy != nil {
+				return simStrategy{strategy, view}
+			}
+			return nil
+		}
+	}
+	return setup
+}
+
+// A Strategy steers a dishonest miner in a [Simulation]. The miner is as strong as
+// a network can make it: it sees every block the moment that it is mined, and its
+// own blocks reach whom it likes, when it likes. It cannot delay those of others.
+type Strategy interface {
+	// Parents returns the blocks to mine on now; none ends the run with [ErrParents].
+	// The one of highest rank is the head, and of the others as much is merged as
+	// the limits allow. A call does not mean that a block is found.
+	Parents(view *SimView) []Hash
+
+	// Mined is told of each new block. One that is its own is withheld until it
+	// calls [SimView.Publish].
+	Mined(view *SimView, block SimBlock, own bool)
+}
+
+// A SimView is a [Strategy]'s window on a [Simulation], valid during the call that
+// it is passed to. Naming a block that was not mined, here or as a parent, ends the
+// run with [ErrUnknownBlock].
+type SimView struct {
+	run   *sim.Run
+	chain *simChain
+}
+
+// Params returns the rules, with their defaults filled in.
+func (v *SimView) Params() Params { return v.chain.params.clone() }
+
+// Orderer returns the orderer, which has withheld blocks too. Do not add to it.
+func (v *SimView) Orderer() Orderer { return v.chain.orderer }
+
+// Block returns a block, withheld or not.
+func (v *SimView) Block(hash Hash) SimBlock {
+	block := v.chain.blocks[v.find(hash)]
+	block.Parents = slices.Clone(block.Parents)
+	return block
+}
+
+// Best returns the published block of highest rank.
+func (v *SimView) Best() Hash { return v.chain.blocks[v.run.Best()].Hash }
+
+// Tips returns the published blocks that have no published child, but for those
+// that are too deep to merge. An honest miner without delay would mine on them.
+func (v *SimView) Tips() []Hash { return v.chain.hashes(v.run.Tips()) }
+
+// Publish sends out a block, and whatever is withheld of its past. It reaches each
+// miner, on any side, after the time that delay gives for its index; nil means at
+// once. A miner that receives a block fetches its past at no cost in time.
+// Publishing a block again does nothing. A delay that is negative or not finite
+// ends the run with [ErrConfig].
+func (v *SimView) Publish(block Hash, delay func(miner int) float64) {
+	v.run.Publish(v.find(block), delay)
+}
+
+// find returns genesis in place of an unknown block, so that the Strategy can go
+// on until it returns.
+func (v *SimView) find(hash Hash) sim.ID {
+	id := sim.IDOf(hash)
+	if id < 0 || int(id) >= len(v.chain.blocks) || v.chain.blocks[id].Hash != hash {
+		v.run.Fail(unknownBlock(hash))
+		return 0
+	}
+	return id
+}
+
+// A simStrategy puts a [Strategy] in the run's terms, which number the blocks.
+type simStrategy struct {
+	strategy Strategy
+	view     *SimView
+}
+
+func (s simStrategy) Parents() []sim.ID {
+	hashes := s.strategy.Parents(s.view)
+	ids := make([]sim.ID, len(hashes))
+	for i, hash := range hashes {
+		ids[i] = s.view.find(hash)
+	}
+	return ids
+}
+
+func (s simStrategy) Mined(id sim.ID, own bool) {
+	s.strategy.Mined(s.view, s.view.Block(s.view.chain.blocks[id].Hash), own)
+}
+
+// A simChain is a [sim.Chain] on the real components.
+type simChain struct {
+	params     Params
+	dag        DAG
+	orderer    Orderer
+	controller DifficultyController
+	initial    float64 // the target of genesis
+
+	blocks []SimBlock
+	states [][]byte // the controller's, by block
+
+	// These describe the block that was last previewed.
+	at         Placement
+	parents    []Hash
+	merged     []sim.Merged
+	samples    []DifficultySample
+	difficulty Difficulty
+}
+
+func newSimChain(s *Simulation) (*simChain, error) {
+	c := &simChain{
+		params: s.Params, dag: s.NewDAG(), controller: s.Difficulty,
+		initial: s.Params.InitialTarget.Int().Float64(), difficulty: Difficulty{Target: s.Params.InitialTarget},
+	}
+	if c.dag != nil {
+		c.orderer = s.NewOrderer(c.dag)
+	}
+	if c.orderer == nil {
+		return nil, fmt.Errorf("%w: NewDAG or NewOrderer returned nil", ErrConfig)
+	}
+	return c, nil
+}
+
+func (c *simChain) hashes(ids []sim.ID) []Hash {
+	if len(ids) == 0 {
+		return nil
+	}
+	hashes := make([]Hash, len(ids))
+	for i, id := range ids {
+		hashes[i] = c.blocks[id].Hash
+	}
+	return hashes
+}
+
+func (c *simChain) ease(t Target) float64 { return t.Int().Float64() / c.initial }
+
+func (c *simChain) Limits(sim.ID) sim.Limits {
+	return sim.Limits{MaxParents: c.params.MaxParents, MaxMergeSet: c.params.MaxMergeSet, MergeDepth: c.params.MergeDepth}
+}
+
+func (c *simChain) InPast(a, b sim.ID) (bool, error) {
+	return c.dag.InPast(c.blocks[a].Hash, c.blocks[b].Hash)
+}
+
+func (c *simChain) Preview(parents []sim.ID) ([]sim.Merged, error) {
+	c.parents = c.parents[:0]
+	for _, id := range parents {
+		c.parents = append(c.parents, c.blocks[id].Hash)
+	}
+	at, merged, err := c.orderer.Preview(c.parents, nil)
+	c.at, c.merged = at, c.merged[:0]
+	for _, m := range merged {
+		c.merged = append(c.merged, sim.Merged{ID: sim.IDOf(m.Block), Depth: m.Depth})
+	}
+	return c.merged, err
+}
+
+// Ease asks the controller, with the input that an [Engine] would give it.
+func (c *simChain) Ease(parents []sim.ID) (_ float64, err error) {
+	c.samples = c.samples[:0]
+	sample := func(id sim.ID, depth uint64) {
+		b := &c.blocks[id]
+		c.samples = append(c.samples, DifficultySample{Target: b.Target, Distance: b.Distance, Depth: depth})
+	}
+	for _, id := range parents {
+		sample(id, 0)
+	}
+	sample(parents[0], 0)
+	for _, m := range c.merged {
+		sample(m.ID, m.Depth)
+	}
+	c.difficulty, err = c.controller.Next(DifficultyInput{
+		Size: c.at.Size, Distance: c.at.Distance, State: c.states[parents[0]],
+		Parents: slices.Clip(c.samples[:len(parents)]), Added: c.samples[len(parents):],
+	})
+	if err == nil && !c.params.allows(c.difficulty.Target) {
+		err = fmt.Errorf("%w: the DifficultyController's target %v is out of range", ErrFault, c.difficulty.Target)
+	}
+	return c.ease(c.difficulty.Target), err
+}
+
+func (c *simChain) Add(hash [32]byte, parents []sim.ID, miner int, now float64) (_ sim.Block, err error) {
+	b := SimBlock{Hash: hash, Parents: c.hashes(parents), Target: c.difficulty.Target, Miner: miner, Time: now}
+	if err := c.orderer.Add(b.Hash, b.Parents, b.Target.Work()); err != nil {
+		return sim.Block{}, err
+	}
+	if b.Placement, err = c.orderer.Placement(b.Hash); err != nil {
+		return sim.Block{}, err
+	}
+	if len(parents) > 0 && b.Head != b.Parents[0] {
+		return sim.Block{}, fmt.Errorf("%w: the Orderer's head is not the parent of highest rank", ErrFault)
+	}
+	c.blocks, c.states = append(c.blocks, b), append(c.states, c.difficulty.State)
+	return sim.Block{Hash: hash, Size: b.Size, Weight: b.Weight, Work: b.Work}, nil
+}
+
+// reward gives out the shares in a block's order.
+func (c *simChain) reward(best sim.ID) error {
+	for merger := &c.blocks[best]; merger.Size > 1; merger = &c.blocks[sim.IDOf(merger.Head)] {
+		merged, err := c.orderer.MergeSet(merger.Hash)
 		if err != nil {
-			return fmt.Errorf("miner %d: %w", i, err)
+			return err
 		}
-		honest = honest || m.NewStrategy == nil
-	}
-	if !honest {
-		return fmt.Errorf("%w: Miners has no honest one", ErrConfig)
-	}
-	return nil
-}
-
-func settlePhases(phases []SimPhase) error {
-	earliest := 0
-	for i := range phases {
-		p := &phases[i]
-		if err := cmp.Or(
-			errs.Settle("After", &p.After, 0, earliest, maxSimBlocks),
-			settleFactor("Hashrate", &p.Hashrate, 1, maxSimFactor),
-			settleFactor("Delay", &p.Delay, 1, maxSimFactor),
-		); err != nil {
-			return fmt.Errorf("phase %d: %w", i, err)
+		merger.Share = FullShare
+		work := merger.Target.Work()
+		for _, m := range merged {
+			b := &c.blocks[sim.IDOf(m.Block)]
+			b.Share = c.params.mergedShare(b.Target.Work(), &b.Weight, work, &merger.Weight)
 		}
-		earliest = p.After + 1
-	}
-	return nil
-}
-
-// settleFactor is settle for a number from 1/most to most.
-func settleFactor(name string, field *float64, byDefault, most float64) error {
-	if *field = cmp.Or(*field, byDefault); *field < 1/most || *field > most || math.IsNaN(*field) {
-		return fmt.Errorf("%w: %s is %g, and must be %g to %g", ErrConfig, name, *field, 1/most, most)
 	}
 	return nil
 }

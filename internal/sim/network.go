@@ -1,43 +1,47 @@
-package mazzaroth
+package sim
 
 import (
 	"cmp"
+	"fmt"
 	"math"
 	"slices"
 
-	"github.com/mazzaroth-go/mazzaroth/internal/graph"
+	"github.com/holiman/uint256"
+
+	"github.com/mazzaroth-go/mazzaroth/internal/confirm"
+	"github.com/mazzaroth-go/mazzaroth/internal/errs"
 )
 
-// A simSide is the network as the miners of one side see it.
-type simSide struct {
+// An audience is the network as the miners of one side see it.
+type audience struct {
 	// live holds, oldest first, the blocks sent to this side that may still be a
 	// tip for someone. One retires once all of them have a child of it.
-	live []simSending
+	live []sending
 	// held are the blocks of other sides that wait for a partition to end.
-	held []graph.ID
+	held []ID
 	// anchor is the best block that all of them have.
-	anchor graph.ID
+	anchor ID
 	// best is the best block sent, and threats the withheld ones that outrank it.
-	best    graph.ID
-	threats []graph.ID
+	best    ID
+	threats []ID
 }
 
-type simPoint struct{ x, y float64 }
+type point struct{ x, y float64 }
 
-func (m *SimMiner) point() simPoint { return simPoint{m.X, m.Y} }
+func (m *Miner) point() point { return point{m.X, m.Y} }
 
-func (p simPoint) squareTo(q simPoint) float64 { return (p.x-q.x)*(p.x-q.x) + (p.y-q.y)*(p.y-q.y) }
+func (p point) squareTo(q point) float64 { return (p.x-q.x)*(p.x-q.x) + (p.y-q.y)*(p.y-q.y) }
 
-// A simSending is a block on its way.
-type simSending struct {
-	id            graph.ID
+// A sending is a block on its way.
+type sending struct {
+	id            ID
 	sent, arrived float64 // by the time arrived, every miner has it
-	from          simPoint
+	from          point
 	speed         float64
 	delays        []float64 // if set, by miner, in place of from and speed
 }
 
-func (s *simSending) reaches(miner int, at simPoint, now float64) bool {
+func (s *sending) reaches(miner int, at point, now float64) bool {
 	if s.delays != nil {
 		return s.sent+s.delays[miner] <= now
 	}
@@ -45,7 +49,7 @@ func (s *simSending) reaches(miner int, at simPoint, now float64) bool {
 	return s.from.squareTo(at) <= reach*reach
 }
 
-func (r *simRun) formNetwork() {
+func (r *Run) formNetwork() {
 	sides := 0
 	for _, m := range r.Miners {
 		sides = max(sides, m.Side+1)
@@ -55,11 +59,11 @@ func (r *simRun) formNetwork() {
 	for _, m := range r.Miners {
 		r.radius = max(r.radius, math.Sqrt(r.middle.squareTo(m.point())))
 	}
-	r.sides = make([]simSide, sides)
+	r.sides = make([]audience, sides)
 	r.release(0, nil)
 }
 
-func (r *simRun) enter(phase SimPhase) {
+func (r *Run) enter(phase Phase) {
 	if r.phase = phase; phase.Partition {
 		return
 	}
@@ -73,36 +77,55 @@ func (r *simRun) enter(phase SimPhase) {
 }
 
 // sending returns an honest block that leaves its miner now.
-func (r *simRun) sending(id graph.ID) simSending {
-	from := r.Miners[r.blocks[id].Miner].point()
+func (r *Run) sending(id ID) sending {
+	from := r.Miners[r.nodes[id].miner].point()
 	furthest := math.Sqrt(from.squareTo(r.middle)) + r.radius
-	return simSending{id: id, sent: r.now, arrived: r.now + furthest*r.phase.Delay, from: from, speed: 1 / r.phase.Delay}
+	return sending{id: id, sent: r.now, arrived: r.now + furthest*r.phase.Delay, from: from, speed: 1 / r.phase.Delay}
 }
 
-func (r *simRun) broadcast(id graph.ID) {
+func (r *Run) broadcast(id ID) {
 	r.markPublished(id)
-	sending, home := r.sending(id), r.Miners[r.blocks[id].Miner].Side
+	s, home := r.sending(id), r.Miners[r.nodes[id].miner].Side
 	for i := range r.sides {
 		if side := &r.sides[i]; r.phase.Partition && i != home {
 			side.held = append(side.held, id)
 		} else {
-			r.send(side, sending)
+			r.send(side, s)
 		}
 	}
 }
 
+// Publish sends out a withheld block, to reach each miner after its delay, or at once
+// if there is none.
+func (r *Run) Publish(id ID, delay func(miner int) float64) {
+	if r.nodes[id].published {
+		return
+	}
+	var delays []float64
+	if delay != nil {
+		delays = make([]float64, len(r.Miners))
+		for i := range delays {
+			if delays[i] = delay(i); delays[i] < 0 || math.IsNaN(delays[i]) || math.IsInf(delays[i], 0) {
+				r.Fail(fmt.Errorf("%w: the delay to miner %d is %g", errs.Config, i, delays[i]))
+				return
+			}
+		}
+	}
+	r.release(id, delays)
+}
+
 // release publishes a withheld block with its past. That includes honest blocks
 // that a partition holds back: the strategy carries them across.
-func (r *simRun) release(id graph.ID, delays []float64) {
-	sending := simSending{sent: r.now, arrived: r.now, delays: delays}
+func (r *Run) release(id ID, delays []float64) {
+	s := sending{sent: r.now, arrived: r.now, delays: delays}
 	if delays != nil {
-		sending.arrived += slices.Max(delays)
+		s.arrived += slices.Max(delays)
 	}
-	var released []graph.ID
+	var released []ID
 	for i := range r.sides {
 		side := &r.sides[i]
 		r.round++
-		unsent := []graph.ID{id}
+		unsent := []ID{id}
 		for next := 0; next < len(unsent); next++ {
 			for _, p := range r.parents.At(unsent[next]) {
 				n := &r.nodes[p]
@@ -115,8 +138,8 @@ func (r *simRun) release(id graph.ID, delays []float64) {
 			}
 		}
 		slices.Sort(unsent)
-		for _, sending.id = range unsent {
-			r.send(side, sending)
+		for _, s.id = range unsent {
+			r.send(side, s)
 		}
 		released = append(released, unsent...)
 	}
@@ -125,15 +148,15 @@ func (r *simRun) release(id graph.ID, delays []float64) {
 	}
 }
 
-func (r *simRun) send(side *simSide, s simSending) {
-	at, _ := slices.BinarySearchFunc(side.live, s.id, func(s simSending, id graph.ID) int { return cmp.Compare(s.id, id) })
+func (r *Run) send(side *audience, s sending) {
+	at, _ := slices.BinarySearchFunc(side.live, s.id, func(s sending, id ID) int { return cmp.Compare(s.id, id) })
 	side.live = slices.Insert(side.live, at, s)
 	if r.compare(s.id, side.best) <= 0 {
 		return
 	}
 	r.reorg.widen(r.undone(side.best, s.id))
 	// A threat is at its worst just before it is overtaken.
-	side.threats = slices.DeleteFunc(side.threats, func(held graph.ID) bool {
+	side.threats = slices.DeleteFunc(side.threats, func(held ID) bool {
 		overtaken := r.compare(held, s.id) <= 0
 		if overtaken || r.links.Meet(side.best, s.id) != side.best {
 			r.threat.widen(r.undone(side.best, held))
@@ -143,33 +166,34 @@ func (r *simRun) send(side *simSide, s simSending) {
 	side.best = s.id
 }
 
-func (r *simRun) withhold(id graph.ID) {
+func (r *Run) withhold(id ID) {
 	for i := range r.sides {
 		if side := &r.sides[i]; r.compare(id, side.best) > 0 {
 			// It would undo all that its head would, and for longer.
 			head := r.links.Parent(id)
-			side.threats = append(slices.DeleteFunc(side.threats, func(held graph.ID) bool { return held == head }), id)
+			side.threats = append(slices.DeleteFunc(side.threats, func(held ID) bool { return held == head }), id)
 		}
 	}
 }
 
 // undone measures a move of the best block.
-func (r *simRun) undone(from, to graph.ID) SimReorg {
+func (r *Run) undone(from, to ID) Reorg {
 	fork, top := r.links.Meet(from, to), &r.blocks[from]
-	reorg := SimReorg{Depth: top.Size - r.blocks[fork].Size}
+	reorg := Reorg{Depth: top.Size - r.blocks[fork].Size}
 	for id := from; id != fork; id = r.links.Parent(id) {
 		b := &r.blocks[id]
-		reorg.Confirmations = max(reorg.Confirmations, confirmations(&top.Weight, &b.Weight, &b.Work))
+		var onTop uint256.Int
+		reorg.Confirmations = max(reorg.Confirmations, confirm.Score(onTop.Sub(&top.Weight, &b.Weight), &onTop, &b.Work, 0))
 	}
 	return reorg
 }
 
-func (a *SimReorg) widen(b SimReorg) {
+func (a *Reorg) widen(b Reorg) {
 	a.Depth, a.Confirmations = max(a.Depth, b.Depth), max(a.Confirmations, b.Confirmations)
 }
 
-// best returns the best published block.
-func (r *simRun) best() graph.ID {
+// Best returns the best published block.
+func (r *Run) Best() ID {
 	best := r.sides[0].best
 	for i := range r.sides {
 		if r.compare(r.sides[i].best, best) > 0 {
@@ -181,7 +205,7 @@ func (r *simRun) best() graph.ID {
 
 // receivedTips returns the tips of what a miner has received, oldest first, in
 // scratch space. On the way it retires blocks.
-func (r *simRun) receivedTips(miner int) []graph.ID {
+func (r *Run) receivedTips(miner int) []ID {
 	side, at, now := &r.sides[r.Miners[miner].Side], r.Miners[miner].point(), r.now
 	if r.Ticks {
 		// Rounding a delay down to ticks is arriving up to a tick early.
@@ -222,11 +246,11 @@ func (r *simRun) receivedTips(miner int) []graph.ID {
 	return tips
 }
 
-// publishedTips returns the tips of all that any side has been sent.
-func (r *simRun) publishedTips() []graph.ID {
+// Tips returns the tips of all that any side has been sent.
+func (r *Run) Tips() []ID {
 	r.round++
-	var tips []graph.ID
-	best := r.best()
+	var tips []ID
+	best := r.Best()
 	for i := range r.sides {
 		for _, s := range r.sides[i].live {
 			if n := &r.nodes[s.id]; n.taken != r.round && !n.builtOn && (!n.tooDeep || s.id == best) {
@@ -237,7 +261,7 @@ func (r *simRun) publishedTips() []graph.ID {
 	return tips
 }
 
-func (r *simRun) markPublished(id graph.ID) {
+func (r *Run) markPublished(id ID) {
 	r.nodes[id].published = true
 	for _, p := range r.parents.At(id) {
 		r.nodes[p].builtOn = true
