@@ -47,6 +47,9 @@ type DifficultySample struct {
 	Distance uint64
 	// Depth is its [Merged.Depth], for a merged block in Added. Otherwise it is 0.
 	Depth uint64
+	// Time is the one in its header, in Unix milliseconds. It is 0 for genesis, and
+	// for any block under rules without a clock.
+	Time uint64
 }
 
 const (

@@ -281,5 +281,5 @@ func TestEngineTellsTheControllerEachMergedDepth(t *testing.T) {
 	k.Add("side", "genesis")
 	k.Add("merger", k.Chain("main", "genesis", 5), "side")
 	require.NoError(t, k.Err())
-	require.Equal(t, []DifficultySample{{TargetFor(2), 1, 0}, {TargetFor(2), 1, 7}}, last.Added)
+	require.Equal(t, []DifficultySample{{Target: TargetFor(2), Distance: 1}, {Target: TargetFor(2), Distance: 1, Depth: 7}}, last.Added)
 }
