@@ -1,13 +1,15 @@
 package mazzaroth
 
 import (
-	"bytes"
-	"cmp"
+	"errors"
 	"fmt"
+	"iter"
 	"slices"
 	"sync"
 
 	"github.com/mazzaroth-go/mazzaroth/internal/errs"
+	"github.com/mazzaroth-go/mazzaroth/internal/records"
+	"github.com/mazzaroth-go/mazzaroth/internal/syncer"
 )
 
 // What a [Syncer] can have to say of a peer, besides the rules of blocks.
@@ -69,36 +71,9 @@ type Offence struct {
 // a slice that it is given. An error from a method is never a peer's doing: it is
 // [ErrClosed] or an [ErrFault] of this node, and the output is good as far as it goes.
 type Syncer struct {
-	engine *Engine
-	config SyncConfig
-	// The sizes of pages, which tests lower.
-	inventoryLimit, pageLimit int
-
 	mu    sync.Mutex
-	now   int64       // in ticks
-	peers []*syncPeer // in the order of AddPeer
-	byID  map[PeerID]*syncPeer
-	// claims keep two peers from being asked for one block.
-	claims map[Hash]*request
-	chases map[Hash]*chase
-	// busyUntil is in the future while a long catch-up is adding blocks.
-	busyUntil int64
-	pace      pace
-	repeated  poolCursor
-
-	// The results of the call in progress.
-	out   SyncOutput
-	fault error
-}
-
-type syncPeer struct {
-	id      PeerID
-	removed bool
-	status  *syncStatus // nil until the handshake
-	heardAt int64       // when that came
-
-	fetchState
-	walkState
+	core  *syncer.Syncer
+	chain *syncChain
 }
 
 // NewSyncer returns a syncer for an engine, without peers. A bad config is an [ErrConfig].
@@ -109,25 +84,21 @@ func NewSyncer(engine *Engine, config SyncConfig) (*Syncer, error) {
 	if err := errs.Settle("TimeoutTicks", &config.TimeoutTicks, 20, 4, 1<<20); err != nil {
 		return nil, err
 	}
-	return &Syncer{
-		engine: engine, config: config, inventoryLimit: maxInventory, pageLimit: maxPageBlocks,
-		byID: make(map[PeerID]*syncPeer), claims: make(map[Hash]*request),
-	}, nil
+	chain := &syncChain{e: engine}
+	return &Syncer{chain: chain, core: syncer.New(chain, syncer.Config{
+		TimeoutTicks: config.TimeoutTicks, NoRelay: config.NoRelay,
+		Genesis: engine.genesis.hash, MaxBlockBytes: engine.config.Params.MaxBlockBytes,
+	})}, nil
 }
 
 // MaxMessageBytes returns the length of the longest message on the engine's network.
 // A transport should refuse a longer one before reading it.
-func (s *Syncer) MaxMessageBytes() int { return maxMessageBytes(s.engine.config.Params.MaxBlockBytes) }
+func (s *Syncer) MaxMessageBytes() int { return s.core.MaxMessageBytes() }
 
 // AddPeer starts the handshake with a peer. Both sides must add each other. Adding a
 // peer again starts afresh, as after a new connection.
 func (s *Syncer) AddPeer(peer PeerID) (SyncOutput, error) {
-	return s.call(func() {
-		s.remove(s.byID[peer])
-		p := &syncPeer{id: peer, heardAt: s.now}
-		s.peers, s.byID[peer] = append(s.peers, p), p
-		s.sendStatus(p)
-	})
+	return s.call(func() (syncer.Output, error) { return s.core.AddPeer(string(peer)) })
 }
 
 // RemovePeer forgets a peer, if it is one. What was asked of it goes to others at
@@ -135,183 +106,302 @@ func (s *Syncer) AddPeer(peer PeerID) (SyncOutput, error) {
 func (s *Syncer) RemovePeer(peer PeerID) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.remove(s.byID[peer])
+	s.core.RemovePeer(string(peer))
 }
 
 // Receive handles one message. It ignores those of anyone who is not a peer.
 func (s *Syncer) Receive(from PeerID, data []byte) (SyncOutput, error) {
-	return s.call(func() {
-		p := s.byID[from]
-		if p == nil {
-			return
-		}
-		if err := s.handle(p, data); err != nil {
-			s.blame(p, err)
-		}
-		s.advance(p)
-	})
+	return s.call(func() (syncer.Output, error) { return s.core.Receive(string(from), data) })
 }
 
 // Tick tells the syncer that time has passed. Call it at a steady rate; see
 // [SyncConfig.TimeoutTicks].
 func (s *Syncer) Tick() (SyncOutput, error) {
-	return s.call(func() {
-		if s.now++; s.now%s.beat() == 0 {
-			s.sendStatus(s.peers...)
-		}
-		if s.now%s.timeout() == 0 && !s.config.NoRelay {
-			s.repeatTxs()
-		}
-		s.chaseMissing()
-		s.keepPace()
-		for _, p := range slices.Clone(s.peers) {
-			s.expireFetches(p)
-			s.tickWalk(p)
-			s.reviewOrphans(p)
-			s.advance(p)
-		}
-	})
+	return s.call(s.core.Tick)
 }
 
 // AnnounceBlocks tells all peers of blocks that the engine got some other way, such as
 // [Update.Added] after mining. Without it they find out a few ticks later.
 func (s *Syncer) AnnounceBlocks(blocks ...Hash) (SyncOutput, error) {
-	return s.call(func() { s.announce(nil, blocks) })
+	return s.call(func() (syncer.Output, error) { return s.core.AnnounceBlocks(plainHashes(blocks)...) })
 }
 
 // AnnounceTxs sends all peers transactions that [Engine.SubmitTx] has taken. It
 // leaves out any that is empty or longer than a block.
 func (s *Syncer) AnnounceTxs(txs ...[]byte) (SyncOutput, error) {
-	return s.call(func() { s.spreadTxs(nil, txs) })
+	return s.call(func() (syncer.Output, error) { return s.core.AnnounceTxs(txs...) })
 }
 
-// call runs one step of the state machine, and collects its results.
-func (s *Syncer) call(step func()) (SyncOutput, error) {
+// call runs one step of the protocol, and collects its results.
+func (s *Syncer) call(step func() (syncer.Output, error)) (SyncOutput, error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if s.ok(s.engine.read(func() error { return nil })) {
-		step()
+	results, err := step()
+	out := SyncOutput{Updates: s.chain.updates}
+	s.chain.updates = nil
+	for _, l := range results.Letters {
+		out.Messages = append(out.Messages, SyncMessage{To: PeerID(l.To), Data: l.Data})
 	}
-	out, err := s.out, s.fault
-	s.out, s.fault = SyncOutput{}, nil
+	for _, o := range results.Offences {
+		out.Offences = append(out.Offences, Offence{Peer: PeerID(o.Peer), Err: o.Err})
+	}
 	return out, err
 }
 
-// ok reports whether the engine gave no error, and keeps the call's first.
-func (s *Syncer) ok(err error) bool {
-	s.fault = cmp.Or(s.fault, err)
-	return err == nil
+// SyncProgress tells how a node stands to its peers. All but Size rests on what they
+// claim, so show it to people, and do not let it stop a node for good.
+type SyncProgress struct {
+	// Size is that of this node's best block. Goal is the largest that a peer claims
+	// for a heavier one that it may yet deliver, or else Size.
+	Size, Goal uint64
+	// CatchingUp tells whether blocks are being fetched from such a peer. A block or
+	// two on their way by announcement do not count.
+	CatchingUp bool
+	// NeedSnapshot tells whether some peers are ahead, and every one of them that
+	// answers has pruned what this node needs next. It takes a peer with more
+	// history, or [NewFromSnapshot].
+	NeedSnapshot bool
+	// Peers are those past the handshake, in the order that they were added.
+	Peers []PeerProgress
 }
 
-func (s *Syncer) holding(block Hash) holding {
-	h, err := s.engine.holding(block)
-	s.ok(err)
-	return h
+// PeerProgress tells how a node stands to one peer.
+type PeerProgress struct {
+	Peer PeerID
+	// Best and Size are those of the best block that the peer last claimed.
+	Best Hash
+	Size uint64
+	// Err is nil, or tells why this node does not get that block though it is said
+	// to be heavier, or hears nothing: [ErrStalled]; [ErrPruned] if the peer lacks
+	// the history; [ErrFinality] if this node will never follow it. None is an offence.
+	Err error
 }
 
-func (s *Syncer) timeout() int64 { return int64(s.config.TimeoutTicks) }
+// Progress tells how far the node has got in catching up. Its error is as for the
+// other methods.
+func (s *Syncer) Progress() (SyncProgress, error) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	p, err := s.core.Progress()
+	progress := SyncProgress{Size: p.Size, Goal: p.Goal, CatchingUp: p.CatchingUp, NeedSnapshot: p.NeedSnapshot}
+	for _, peer := range p.Peers {
+		progress.Peers = append(progress.Peers, PeerProgress{Peer: PeerID(peer.Peer), Best: peer.Best.Hash, Size: peer.Best.Size, Err: peer.Err})
+	}
+	return progress, err
+}
 
-// beat is the time between statuses. It is also how long another path gets to bring
-// a block before it is asked for.
-func (s *Syncer) beat() int64 { return s.timeout() / 4 }
+// A syncChain is an engine as the protocol sees it: a [syncer.Chain].
+type syncChain struct {
+	e        *Engine
+	updates  []Update // of the call in progress
+	repeated poolCursor
+}
 
-// handle returns the rule that the message breaks, if any.
-func (s *Syncer) handle(p *syncPeer, data []byte) error {
-	m, err := decodeMessage(data, s.engine.config.Params.MaxBlockBytes)
-	switch {
-	case err != nil:
-		return err
-	case m.kind == statusMessage:
-		return s.takeStatus(p, &m.status)
-	case p.status == nil: // Its status is late or lost, or this node has restarted.
+// A syncView is a [syncer.View] of an engine whose view lock is held.
+type syncView struct{ e *Engine }
+
+// A syncBlock is a [syncer.Block].
+type syncBlock struct{ *Block }
+
+func (b syncBlock) Hash() syncer.Hash { return b.Block.Hash() }
+
+func (b syncBlock) Len() uint64 { return b.encodedLen() }
+
+func plainHashes(hashes []Hash) []syncer.Hash {
+	plain := make([]syncer.Hash, len(hashes))
+	for i := range hashes {
+		plain[i] = hashes[i]
+	}
+	return plain
+}
+
+func (n *entry) sized() syncer.Sized { return syncer.Sized{Size: n.size(), Hash: n.hash} }
+
+func (c *syncChain) Read(query func(syncer.View) error) error {
+	return c.e.read(func() error { return query(syncView{c.e}) })
+}
+
+func (c *syncChain) Outlook() syncer.Outlook {
+	c.e.view.RLock()
+	defer c.e.view.RUnlock()
+	return syncView{c.e}.Outlook()
+}
+
+func (c *syncChain) Holding(block syncer.Hash) (h syncer.Holding, err error) {
+	e := c.e
+	err = e.read(func() error {
+		switch reason := e.verdicts.Reason(block); {
+		case e.index.entries[block] != nil || block == e.genesis.hash:
+			h = syncer.Added
+		case errors.Is(reason, errTooOld):
+			h = syncer.TooOld
+		case reason != nil:
+			h = syncer.Invalid
+		case e.orphans.Get(block) != nil:
+			h = syncer.Orphaned
+		case e.meta.Floor > 0:
+			header, err := e.archive.header(block)
+			if header != nil {
+				h = syncer.Added
+			}
+			return err
+		}
 		return nil
-	}
-	switch m.kind {
-	case announceMessage:
-		s.takeOffers(p, m.hashes)
-	case getInventoryMessage:
-		if reply, err := s.engine.inventory(m); s.ok(err) {
-			reply.tag = HashOf(data)
-			s.send(p, reply.encode())
-		}
-	case getBlocksMessage:
-		if items, err := s.engine.encodedBlocks(m.hashes, s.MaxMessageBytes()); s.ok(err) {
-			s.send(p, (&syncMessage{kind: blocksMessage, tag: HashOf(data), items: items}).encode())
-		}
-	case inventoryMessage:
-		return s.takeInventory(p, m)
-	case blocksMessage:
-		return cmp.Or(s.takePage(p, m), s.takeFetched(p, m))
-	default:
-		return s.takeTxs(p, m.items)
+	})
+	return h, err
+}
+
+func (c *syncChain) Verdict(block syncer.Hash) error {
+	c.e.view.RLock()
+	defer c.e.view.RUnlock()
+	if reason := c.e.verdicts.Reason(block); reason != nil {
+		return &RuleError{Block: block, Err: reason}
 	}
 	return nil
 }
 
-func (s *Syncer) takeStatus(p *syncPeer, status *syncStatus) error {
-	if ours := s.engine.genesis.hash; status.genesis != ours {
-		return fmt.Errorf("%w: the peer has genesis %v, and this node %v", ErrNetwork, status.genesis, ours)
+func (c *syncChain) Locate(block syncer.Hash) (at syncer.Place, found bool) {
+	c.e.view.RLock()
+	defer c.e.view.RUnlock()
+	header, _ := c.e.archive.header(block)
+	if header == nil {
+		return at, false
 	}
-	first := p.status == nil
-	p.status, p.heardAt = status, s.now
-	if status.hello {
-		s.sendStatus(p)
+	at = syncer.Place{Size: header.Size, Weight: header.Weight, Fork: header.Size}
+	if c.e.unordered[block] != nil {
+		at.Fork = syncView{c.e}.Fork(block)
 	}
-	// No other path will bring what was mined before the two met.
-	if s.aim(p); first {
-		p.startAt = s.now
-	}
-	return nil
+	return at, true
 }
 
-// advance imports what has come from a peer, and asks it for what is next.
-func (s *Syncer) advance(p *syncPeer) {
-	if p.status != nil && !p.removed {
-		s.advanceWalk(p)
-		s.fetchOffers(p)
+func (c *syncChain) Missing() []syncer.Hash { return plainHashes(c.e.Missing()) }
+
+func (c *syncChain) Tips() []syncer.Hash { return plainHashes(c.e.Tips()) }
+
+func (c *syncChain) Encoded(hash syncer.Hash) ([]byte, error) {
+	block, err := c.e.Block(hash)
+	if errors.Is(err, ErrFault) || errors.Is(err, ErrClosed) {
+		return nil, err
+	} else if err != nil {
+		return nil, nil
 	}
+	return block.MarshalBinary()
 }
 
-func (s *Syncer) send(p *syncPeer, data []byte) {
-	if !p.removed {
-		s.out.Messages = append(s.out.Messages, SyncMessage{To: p.id, Data: data})
-	}
+func (c *syncChain) Decode(data []byte) (syncer.Block, error) {
+	block, err := c.e.DecodeBlock(data)
+	return syncBlock{block}, err
 }
 
-func (s *Syncer) sendStatus(peers ...*syncPeer) {
-	m := syncMessage{kind: statusMessage, status: s.engine.syncStatus(uint64(s.now / s.beat()))}
-	for _, p := range peers {
-		m.status.hello = p.status == nil
-		s.send(p, m.encode())
+func (c *syncChain) Import(page []syncer.Block) (syncer.Imported, error) {
+	blocks := make([]*Block, len(page))
+	for i, block := range page {
+		blocks[i] = block.(syncBlock).Block
 	}
+	update, err := c.e.Import(blocks)
+	if err != nil {
+		return syncer.Imported{}, err
+	}
+	c.updates = append(c.updates, update)
+	result := syncer.Imported{Added: plainHashes(update.Added)}
+	for _, r := range update.Refused {
+		refusal := syncer.Refusal{Block: r.Block, Err: r.Err}
+		if orphan, ok := errors.AsType[*OrphanError](r.Err); ok {
+			refusal.Missing = plainHashes(orphan.Missing)
+		}
+		result.Refused = append(result.Refused, refusal)
+	}
+	return result, nil
 }
 
-// broadcast sends a message to every peer that is past the handshake, but one.
-func (s *Syncer) broadcast(except *syncPeer, m *syncMessage) {
-	data := m.encode()
-	for _, p := range s.peers {
-		if p != except && p.status != nil {
-			s.send(p, bytes.Clone(data))
+func (c *syncChain) ImportTxs(txs [][]byte) []error { return c.e.ImportTxs(txs) }
+
+func (c *syncChain) NextPooled() [][]byte { return c.e.pooledAfter(&c.repeated) }
+
+func (v syncView) Outlook() syncer.Outlook {
+	e := v.e
+	o := syncer.Outlook{
+		Best: e.points.best.sized(), Final: e.points.final.sized(), Weight: e.points.best.header.Weight,
+		First: e.meta.First, Floor: e.meta.Floor, Recent: len(e.index.entries),
+	}
+	if o.Floor > 0 {
+		o.LeastSize = o.Floor + (reach-1)*e.config.Params.MergeDepth + 1
+	}
+	return o
+}
+
+func (v syncView) Order(from uint64) ([]syncer.Hash, error) {
+	page, err := v.e.orderPage(v.e.points.best, from)
+	return plainHashes(page), err
+}
+
+func (v syncView) Via(position uint64) (syncer.Hash, error) {
+	rec, err := v.e.archive.Order(position)
+	if err != nil {
+		return syncer.Hash{}, err
+	}
+	var place records.Place
+	err = v.e.archive.Need(records.Key(records.PlaceKind, rec.Block), place.Decode)
+	return place.Via, err
+}
+
+func (v syncView) ChainSize(block syncer.Hash) (uint64, error) {
+	place, ordered, err := v.e.archive.Place(block)
+	if err != nil || !ordered || place.Via != block || place.Position == records.Nowhere {
+		return 0, err
+	}
+	return place.Position + 1, nil
+}
+
+func (v syncView) Fork(block syncer.Hash) uint64 {
+	fork, err := Agree(v.e.index.orderer, block, v.e.points.best.hash)
+	if err != nil {
+		return 0
+	}
+	return v.e.index.entries[fork].size()
+}
+
+func (v syncView) UnorderedSize(block syncer.Hash) uint64 {
+	if n := v.e.unordered[block]; n != nil {
+		return n.size()
+	}
+	return 0
+}
+
+func (v syncView) Unordered(after syncer.Sized) iter.Seq[syncer.Sized] {
+	var side []syncer.Sized
+	for _, n := range v.e.unordered {
+		if n.sized().Compare(after) > 0 {
+			side = append(side, n.sized())
 		}
 	}
+	slices.SortFunc(side, syncer.Sized.Compare)
+	return slices.Values(side)
 }
 
-func (s *Syncer) blame(p *syncPeer, err error) {
-	if !p.removed {
-		s.out.Offences = append(s.out.Offences, Offence{Peer: p.id, Err: err})
-		s.remove(p)
-	}
-}
+// What repeatTxs sends at a time, unless one transaction is longer.
+const (
+	maxRepeatedTxs   = 256
+	maxRepeatedBytes = 64 << 10
+)
 
-func (s *Syncer) remove(p *syncPeer) {
-	if p == nil {
-		return
+// A poolCursor is a place in the mempool: a sender's queue, and an index in that.
+type poolCursor struct{ queue, index int }
+
+// pooledAfter returns transactions from a place on, and moves that past them, or
+// from the end to the start. The bytes are the mempool's, which never changes them.
+func (e *Engine) pooledAfter(at *poolCursor) (txs [][]byte) {
+	e.state.Lock()
+	defer e.state.Unlock()
+	for size := 0; at.queue < len(e.pool.lots); at.queue, at.index = at.queue+1, 0 {
+		for queue := e.pool.lots[at.queue].queue.txs; at.index < len(queue); at.index++ {
+			tx := queue[at.index].tx
+			if size += len(tx); len(txs) == maxRepeatedTxs || len(txs) > 0 && size > maxRepeatedBytes {
+				return txs
+			}
+			txs = append(txs, tx)
+		}
 	}
-	s.dropWalk(p)
-	for _, r := range p.fetches {
-		s.release(r)
-	}
-	p.removed, p.fetchState = true, fetchState{}
-	delete(s.byID, p.id)
-	s.peers = slices.DeleteFunc(s.peers, func(q *syncPeer) bool { return q == p })
+	*at = poolCursor{}
+	return txs
 }

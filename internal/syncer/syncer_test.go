@@ -1,4 +1,4 @@
-package mazzaroth
+package syncer_test
 
 import (
 	"errors"
@@ -8,37 +8,42 @@ import (
 	"testing"
 
 	"github.com/stretchr/testify/require"
+
+	"github.com/mazzaroth-go/mazzaroth"
+	"github.com/mazzaroth-go/mazzaroth/internal/syncer"
+	"github.com/mazzaroth-go/mazzaroth/internal/testenv"
+	"github.com/mazzaroth-go/mazzaroth/internal/testkit"
 )
 
 func TestNewSyncerRefusesBadSettings(t *testing.T) {
-	_, err := NewSyncer(nil, SyncConfig{})
-	require.ErrorIs(t, err, ErrConfig)
+	_, err := mazzaroth.NewSyncer(nil, mazzaroth.SyncConfig{})
+	require.ErrorIs(t, err, mazzaroth.ErrConfig)
 	for _, timeout := range []int{-1, 3, 1<<20 + 1} {
-		_, err = NewSyncer(mustNew(t, Config{}), SyncConfig{TimeoutTicks: timeout})
-		require.ErrorIs(t, err, ErrConfig)
+		_, err = mazzaroth.NewSyncer(testkit.New(t, mazzaroth.Config{}), mazzaroth.SyncConfig{TimeoutTicks: timeout})
+		require.ErrorIs(t, err, mazzaroth.ErrConfig)
 	}
 }
 
 func TestSyncHandshake(t *testing.T) {
-	k := chainKit(Params{}, 3)
+	k := chainKit(mazzaroth.Params{}, 3)
 	t.Run("another network", func(t *testing.T) {
 		m := &mesh{t: t}
-		a, b := m.node("a", k), m.node("b", NewKit(Config{Params: Params{Name: "other"}}))
+		a, b := m.node("a", k), m.node("b", mazzaroth.NewKit(mazzaroth.Config{Params: mazzaroth.Params{Name: "other"}}))
 		m.connect(a, b)
-		a.requireOffence("b", ErrNetwork)
-		b.requireOffence("a", ErrNetwork)
+		a.requireOffence("b", mazzaroth.ErrNetwork)
+		b.requireOffence("a", mazzaroth.ErrNetwork)
 	})
 	t.Run("another version", func(t *testing.T) {
 		m := &mesh{t: t}
 		a, b := m.node("a", k), m.node("b", k)
 		b.twist = func(data []byte) []byte { data[0]++; return data }
 		m.connect(a, b)
-		a.requireOffence("b", ErrVersion)
+		a.requireOffence("b", mazzaroth.ErrVersion)
 	})
 	t.Run("nothing is served before it, or to strangers", func(t *testing.T) {
 		m := &mesh{t: t}
 		a, b := m.node("a", k, k.Blocks()...), m.node("b", k)
-		request := (&syncMessage{kind: getBlocksMessage, hashes: []Hash{k.Hash("a1")}}).encode()
+		request := (&syncer.Message{Kind: syncer.KindGetBlocks, Hashes: []syncer.Hash{k.Hash("a1")}}).Encode()
 		require.Empty(t, a.hear(b, request))
 		require.Empty(t, a.hear(b, []byte("garbage")))
 		a.take(a.AddPeer("b"))
@@ -62,21 +67,21 @@ func TestSyncHandshake(t *testing.T) {
 }
 
 // line returns three nodes at genesis, of which the middle one has the given config.
-func line(m *mesh, k *Kit, config SyncConfig) (a, b, c *meshNode) {
-	a, b, c = m.node("a", k), m.add("b", mustNew(m.t, k.Config()), config), m.node("c", k)
+func line(m *mesh, k *mazzaroth.Kit, config mazzaroth.SyncConfig) (a, b, c *meshNode) {
+	a, b, c = m.node("a", k), m.add("b", testkit.New(m.t, k.Config()), config), m.node("c", k)
 	m.connect(a, b)
 	m.connect(b, c)
 	return a, b, c
 }
 
 func TestSyncRelaysBlocksWithoutATick(t *testing.T) {
-	m, k := &mesh{t: t}, NewKit(Config{})
-	a, b, c := line(m, k, SyncConfig{})
+	m, k := &mesh{t: t}, mazzaroth.NewKit(mazzaroth.Config{})
+	a, b, c := line(m, k, mazzaroth.SyncConfig{})
 	m.connect(a, c)
 	a.mine(k.Add("A", "genesis"))
 	for _, n := range []*meshNode{b, c} {
 		require.Len(t, n.updates, 1)
-		require.Equal(t, []Hash{k.Hash("A")}, n.updates[0].Added)
+		require.Equal(t, []mazzaroth.Hash{k.Hash("A")}, n.updates[0].Added)
 	}
 	require.Equal(t, 2, a.served+b.served+c.served, "each node fetches it once")
 
@@ -87,63 +92,63 @@ func TestSyncRelaysBlocksWithoutATick(t *testing.T) {
 }
 
 func TestSyncWithoutRelay(t *testing.T) {
-	m, k := &mesh{t: t}, NewKit(Config{Params: fundedParams()})
-	a, b, c := line(m, k, SyncConfig{NoRelay: true})
+	m, k := &mesh{t: t}, mazzaroth.NewKit(mazzaroth.Config{Params: testkit.FundedParams()})
+	a, b, c := line(m, k, mazzaroth.SyncConfig{NoRelay: true})
 	a.mine(k.Add("A", "genesis"))
-	a.spend(mustPay(t, k.Network(), cast[0], Payment{To: Address{1}, Amount: 1}))
+	a.spend(testkit.Pay(t, k.Network(), testkit.Cast[0], mazzaroth.Payment{To: mazzaroth.Address{1}, Amount: 1}))
 	require.Equal(t, k.Hash("A"), b.best())
 	require.Equal(t, 1, b.pooled())
 	require.Equal(t, k.Hash("genesis"), c.best())
 
 	m.tick(2 * syncTimeout)
 	require.Equal(t, k.Hash("A"), c.best(), "it still catches up")
-	require.Zero(t, b.sent[announceMessage]+b.sent[txsMessage])
+	require.Zero(t, b.sent[syncer.KindAnnounce]+b.sent[syncer.KindTxs])
 }
 
 func TestSyncLeavesAnotherPathTimeToBringABlock(t *testing.T) {
-	m, k := &mesh{t: t}, chainKit(Params{}, 50)
+	m, k := &mesh{t: t}, chainKit(mazzaroth.Params{}, 50)
 	a, b := m.node("a", k), m.node("b", k)
 	m.connect(a, b)
 	for _, block := range k.Blocks() {
-		mustImport(t, a.engine, block)
+		testkit.Import(t, a.engine, block)
 		m.tick(syncTimeout/4 - 1)
-		mustImport(t, b.engine, block)
+		testkit.Import(t, b.engine, block)
 	}
 	require.Zero(t, b.requests())
 }
 
 func TestSyncFetchesMissingParents(t *testing.T) {
-	k := chainKit(Params{}, 5)
+	k := chainKit(mazzaroth.Params{}, 5)
 	t.Run("of an announced block", func(t *testing.T) {
 		m := &mesh{t: t}
 		a, b := m.node("a", k), m.node("b", k)
 		m.connect(a, b)
-		mustImport(t, a.engine, k.Blocks()[:4]...)
+		testkit.Import(t, a.engine, k.Blocks()[:4]...)
 		a.mine(k.Block("a5"))
 		require.Equal(t, k.Hash("a5"), b.best())
 	})
 	t.Run("of an orphan that came by another path", func(t *testing.T) {
 		m := &mesh{t: t}
-		a, b, c := line(m, k, SyncConfig{})
-		mustImport(t, c.engine, k.Blocks()[:2]...)
+		a, b, c := line(m, k, mazzaroth.SyncConfig{})
+		testkit.Import(t, c.engine, k.Blocks()[:2]...)
 		c.twist = func(data []byte) []byte { // so that no walk does it
-			if messageKind(data[1]) == statusMessage {
+			if syncer.Kind(data[1]) == syncer.KindStatus {
 				return nil
 			}
 			return data
 		}
 		_, err := b.engine.Submit(k.Block("a3"))
-		require.ErrorIs(t, err, ErrOrphan)
+		require.ErrorIs(t, err, mazzaroth.ErrOrphan)
 		m.tick(syncTimeout)
 		require.Equal(t, k.Hash("a3"), b.best())
 		require.Equal(t, k.Hash("a3"), a.best())
-		require.Zero(t, b.sent[getInventoryMessage])
+		require.Zero(t, b.sent[syncer.KindGetInventory])
 	})
 	t.Run("that nobody has", func(t *testing.T) {
 		m := &mesh{t: t}
-		_, b, _ := line(m, k, SyncConfig{})
+		_, b, _ := line(m, k, mazzaroth.SyncConfig{})
 		_, err := b.engine.Submit(k.Block("a3"))
-		require.ErrorIs(t, err, ErrOrphan)
+		require.ErrorIs(t, err, mazzaroth.ErrOrphan)
 		b.requireQuiet()
 		require.Equal(t, 2, b.requests(), "one for each peer")
 		m.requireNoOffence()
@@ -151,62 +156,62 @@ func TestSyncFetchesMissingParents(t *testing.T) {
 }
 
 func TestSyncBlamesInvalidBlocks(t *testing.T) {
-	for _, rule := range []error{ErrNetwork, ErrWork, ErrTarget, ErrParents, ErrPlacement, ErrBody, ErrTransaction} {
+	for _, rule := range []error{mazzaroth.ErrNetwork, mazzaroth.ErrWork, mazzaroth.ErrTarget, mazzaroth.ErrParents, mazzaroth.ErrPlacement, mazzaroth.ErrBody, mazzaroth.ErrTransaction} {
 		t.Run(rule.Error(), func(t *testing.T) {
-			m, k := &mesh{t: t}, chainKit(Params{}, 1)
-			a, b, c := line(m, k, SyncConfig{})
+			m, k := &mesh{t: t}, chainKit(mazzaroth.Params{}, 1)
+			a, b, c := line(m, k, mazzaroth.SyncConfig{})
 			c.mine(k.Block("a1"))
-			b.offer(a, k.Build(BlockSpec{Name: "X", Parents: []string{"a1"}, Break: rule}))
+			b.offer(a, k.Build(mazzaroth.BlockSpec{Name: "X", Parents: []string{"a1"}, Break: rule}))
 			m.flush()
-			b.requireOffence("a", ErrInvalid, rule)
+			b.requireOffence("a", mazzaroth.ErrInvalid, rule)
 			require.Zero(t, c.requests(), "it was passed on")
 		})
 	}
 }
 
 func TestSyncBlamesAReplyOfTooManyBlocks(t *testing.T) {
-	m, k := &mesh{t: t}, chainKit(Params{}, 2)
-	a, b, _ := line(m, k, SyncConfig{})
-	asked := b.hear(a, (&syncMessage{kind: announceMessage, hashes: []Hash{k.Hash("a1")}}).encode())
+	m, k := &mesh{t: t}, chainKit(mazzaroth.Params{}, 2)
+	a, b, _ := line(m, k, mazzaroth.SyncConfig{})
+	asked := b.hear(a, (&syncer.Message{Kind: syncer.KindAnnounce, Hashes: []syncer.Hash{k.Hash("a1")}}).Encode())
 	b.hear(a, pageOf([]byte("another request"), k.Blocks()...))
 	m.requireNoOffence()
 	b.hear(a, pageOf(asked[0], k.Blocks()...))
-	b.requireOffence("a", ErrReply)
+	b.requireOffence("a", mazzaroth.ErrReply)
 	require.Empty(t, b.updates)
 }
 
 func TestSyncBlamesTheSenderOfABadOrphan(t *testing.T) {
-	m, k := &mesh{t: t}, chainKit(Params{}, 1)
-	a, b, c := line(m, k, SyncConfig{})
-	b.offer(a, k.Build(BlockSpec{Name: "X", Parents: []string{"a1"}, Break: ErrPlacement}))
+	m, k := &mesh{t: t}, chainKit(mazzaroth.Params{}, 1)
+	a, b, c := line(m, k, mazzaroth.SyncConfig{})
+	b.offer(a, k.Build(mazzaroth.BlockSpec{Name: "X", Parents: []string{"a1"}, Break: mazzaroth.ErrPlacement}))
 	m.flush()
 	c.mine(k.Block("a1"))
 	m.tick(1)
-	b.requireOffence("a", ErrInvalid, ErrPlacement)
+	b.requireOffence("a", mazzaroth.ErrInvalid, mazzaroth.ErrPlacement)
 }
 
 func TestSyncTakesTheRealBodyAfterAnAlteredOne(t *testing.T) {
-	m, k := &mesh{t: t}, chainKit(Params{}, 1)
-	a, b, c := line(m, k, SyncConfig{})
+	m, k := &mesh{t: t}, chainKit(mazzaroth.Params{}, 1)
+	a, b, c := line(m, k, mazzaroth.SyncConfig{})
 	altered := k.Block("a1")
 	altered.Transactions = [][]byte{{1}}
 	b.offer(a, altered)
-	b.requireOffence("a", ErrBody)
+	b.requireOffence("a", mazzaroth.ErrBody)
 	c.mine(k.Block("a1"))
 	require.Equal(t, k.Hash("a1"), b.best())
 }
 
 func TestSyncRelaysAWrongRootWithoutBlame(t *testing.T) {
-	m, k := &mesh{t: t}, NewKit(Config{})
-	a, _, c := line(m, k, SyncConfig{})
-	a.mine(k.Build(BlockSpec{Name: "X", Parents: []string{"genesis"}, Break: ErrStateRoot}))
-	require.Equal(t, []Hash{k.Hash("X")}, c.updates[0].WrongRoot)
+	m, k := &mesh{t: t}, mazzaroth.NewKit(mazzaroth.Config{})
+	a, _, c := line(m, k, mazzaroth.SyncConfig{})
+	a.mine(k.Build(mazzaroth.BlockSpec{Name: "X", Parents: []string{"genesis"}, Break: mazzaroth.ErrStateRoot}))
+	require.Equal(t, []mazzaroth.Hash{k.Hash("X")}, c.updates[0].WrongRoot)
 	m.requireNoOffence()
 }
 
 // Every message of an exchange comes again, in reverse, before and after a restart.
 func TestSyncForgivesLateAndRepeatedMessages(t *testing.T) {
-	m, k := &mesh{t: t}, chainKit(Params{}, 100)
+	m, k := &mesh{t: t}, chainKit(mazzaroth.Params{}, 100)
 	a, b := m.node("a", k, k.Blocks()...), m.node("b", k)
 	var said [][]byte
 	a.twist = func(data []byte) []byte { said = append(said, data); return data }
@@ -214,9 +219,10 @@ func TestSyncForgivesLateAndRepeatedMessages(t *testing.T) {
 	a.twist = nil
 	slices.Reverse(said)
 
-	for _, engine := range []*Engine{b.engine, mustNew(t, k.Config())} {
+	for _, engine := range []*mazzaroth.Engine{b.engine, testkit.New(t, k.Config())} {
 		var err error
-		b.Syncer, err = NewSyncer(engine, SyncConfig{})
+		b.engine = engine
+		b.Syncer, err = mazzaroth.NewSyncer(engine, mazzaroth.SyncConfig{})
 		require.NoError(t, err)
 		b.take(b.AddPeer("a"))
 		for _, data := range slices.Repeat(said, 2) {
@@ -229,13 +235,13 @@ func TestSyncForgivesLateAndRepeatedMessages(t *testing.T) {
 }
 
 // blockOfLength builds a valid block with an encoding of just that length.
-func blockOfLength(k *Kit, name, parent string, length uint64) *Block {
-	empty := uint64(headerFixedBytes+len(Hash{})+len(name)) + bodyLen(nil)
-	return k.Build(BlockSpec{Name: name, Parents: []string{parent}, Transactions: [][]byte{make([]byte, length-empty-txOverhead)}})
+func blockOfLength(k *mazzaroth.Kit, name, parent string, length uint64) *mazzaroth.Block {
+	empty := uint64(len(encodeAny(&mazzaroth.Header{Parents: make([]mazzaroth.Hash, 1), Extra: []byte(name)}, [][]byte{nil})))
+	return k.Build(mazzaroth.BlockSpec{Name: name, Parents: []string{parent}, Transactions: [][]byte{make([]byte, length-empty)}})
 }
 
-func anyBytesKit(maxBlockBytes uint64) *Kit {
-	return NewKit(Config{Params: Params{MaxBlockBytes: maxBlockBytes}, NewStateMachine: newAnything})
+func anyBytesKit(maxBlockBytes uint64) *mazzaroth.Kit {
+	return mazzaroth.NewKit(mazzaroth.Config{Params: mazzaroth.Params{MaxBlockBytes: maxBlockBytes}, NewStateMachine: testkit.NewAnything})
 }
 
 func TestSyncPassesTheLargestBlock(t *testing.T) {
@@ -243,19 +249,19 @@ func TestSyncPassesTheLargestBlock(t *testing.T) {
 		m, k := &mesh{t: t}, anyBytesKit(limit)
 		largest := blockOfLength(k, "A", "genesis", limit)
 		require.NoError(t, k.Err())
-		require.Equal(t, limit, largest.encodedLen())
+		require.Len(t, testkit.Encode(t, largest), int(limit))
 		blockOfLength(k, "B", "A", limit)
 		a, b := m.node("a", k, k.Blocks()...), m.node("b", k)
 		m.connect(a, b)
 		require.Equal(t, k.Hash("B"), b.best())
-		if limit > leastPageBytes {
+		if limit > syncer.LeastPageBytes {
 			require.Len(t, pageOf(nil, largest), b.MaxMessageBytes())
 		}
 
 		largest.Transactions[0] = append(largest.Transactions[0], 0)
 		page := pageOf(nil, largest)
-		require.Less(t, allocated(func() { b.hear(a, page) }), limit/4)
-		b.requireOffence("a", ErrTooLarge)
+		require.Less(t, testenv.Allocated(func() { b.hear(a, page) }), limit/4)
+		b.requireOffence("a", mazzaroth.ErrTooLarge)
 	}
 }
 
@@ -271,40 +277,40 @@ func (n *meshNode) pooled() int {
 }
 
 func TestSyncRelaysTransactions(t *testing.T) {
-	k := NewKit(Config{Params: fundedParams()})
+	k := mazzaroth.NewKit(mazzaroth.Config{Params: testkit.FundedParams()})
 	pay := func(amount, nonce uint64) []byte {
-		return mustPay(t, k.Network(), cast[0], Payment{To: Address{1}, Amount: amount, Nonce: nonce})
+		return testkit.Pay(t, k.Network(), testkit.Cast[0], mazzaroth.Payment{To: mazzaroth.Address{1}, Amount: amount, Nonce: nonce})
 	}
 	t.Run("round a ring, once", func(t *testing.T) {
 		m := &mesh{t: t}
-		a, b, c := line(m, k, SyncConfig{})
+		a, b, c := line(m, k, mazzaroth.SyncConfig{})
 		d := m.node("d", k)
 		m.connect(c, d)
 		m.connect(d, a)
 		a.spend(pay(1, 0), pay(1, 1))
 		for _, n := range []*meshNode{b, c, d} {
 			require.Equal(t, 2, n.pooled())
-			require.Equal(t, 1, n.sent[txsMessage])
+			require.Equal(t, 1, n.sent[syncer.KindTxs])
 		}
 		m.requireNoOffence()
 	})
 	t.Run("not those that the mempool does not want", func(t *testing.T) {
 		m := &mesh{t: t}
-		a, b, _ := line(m, k, SyncConfig{})
-		a.take(a.AnnounceTxs(pay(2*castBalance, 0), pay(1, 1000), nil, make([]byte, 256<<10), make([]byte, 256<<10+1)))
+		a, b, _ := line(m, k, mazzaroth.SyncConfig{})
+		a.take(a.AnnounceTxs(pay(2*testkit.CastBalance, 0), pay(1, 1000), nil, make([]byte, 256<<10), make([]byte, 256<<10+1)))
 		m.flush()
-		require.Equal(t, 1, a.sent[txsMessage])
-		require.Zero(t, b.pooled()+b.sent[txsMessage])
+		require.Equal(t, 1, a.sent[syncer.KindTxs])
+		require.Zero(t, b.pooled()+b.sent[syncer.KindTxs])
 		m.requireNoOffence()
 	})
 	t.Run("a wrongly signed one is an offence", func(t *testing.T) {
 		m := &mesh{t: t}
-		a, b, c := line(m, k, SyncConfig{})
+		a, b, c := line(m, k, mazzaroth.SyncConfig{})
 		bad := pay(1, 1)
 		bad[len(bad)-2] ^= 1
 		a.take(a.AnnounceTxs(pay(1, 0), bad))
 		m.flush()
-		b.requireOffence("a", ErrTransaction)
+		b.requireOffence("a", mazzaroth.ErrTransaction)
 		require.Equal(t, 1, c.pooled())
 	})
 }
@@ -312,7 +318,7 @@ func TestSyncRelaysTransactions(t *testing.T) {
 func TestSyncSplitsAndRepeatsTransactions(t *testing.T) {
 	m, k := &mesh{t: t}, anyBytesKit(256<<10)
 	var txs [][]byte
-	for i := range maxMessageTxs + 1 {
+	for i := range syncer.MaxMessageTxs + 1 {
 		txs = append(txs, fmt.Append(nil, i))
 	}
 	for i := range 6 {
@@ -322,68 +328,67 @@ func TestSyncSplitsAndRepeatsTransactions(t *testing.T) {
 	m.connect(a, b)
 	a.spend(txs...)
 	require.Equal(t, len(txs), b.pooled())
-	require.Equal(t, 3, a.sent[txsMessage])
+	require.Equal(t, 3, a.sent[syncer.KindTxs])
 
 	late := m.node("late", k)
 	m.connect(a, late)
 	m.tick(syncTimeout)
-	require.Equal(t, maxRepeatedTxs, late.pooled())
+	require.Equal(t, 256, late.pooled())
 	m.tick(25 * syncTimeout)
 	require.Equal(t, len(txs), late.pooled())
 }
 
 func TestSyncBlamesNobodyForItsOwnFaults(t *testing.T) {
-	m, k := &mesh{t: t}, chainKit(Params{}, 1)
-	store, config := &flakyStore{Store: NewMemStore()}, k.Config()
+	m, k := &mesh{t: t}, chainKit(mazzaroth.Params{}, 1)
+	store, config := &testkit.FlakyStore{Store: mazzaroth.NewMemStore()}, k.Config()
 	config.Store = store
-	a, b := m.node("a", k), m.add("b", mustNew(t, config), SyncConfig{})
+	a, b := m.node("a", k), m.add("b", testkit.New(t, config), mazzaroth.SyncConfig{})
 	m.connect(a, b)
 	fails := func(data []byte) {
 		out, err := b.Receive("a", data)
-		require.ErrorIs(t, err, ErrFault)
-		require.ErrorIs(t, err, errDisk)
-		require.Equal(t, SyncOutput{}, out)
+		require.ErrorIs(t, err, mazzaroth.ErrFault)
+		require.ErrorIs(t, err, testkit.ErrDisk)
+		require.Equal(t, mazzaroth.SyncOutput{}, out)
 	}
 
-	for _, request := range []syncMessage{
-		{kind: getBlocksMessage, hashes: []Hash{k.Hash("genesis")}},
-		{kind: getInventoryMessage, limit: 1, hashes: []Hash{k.Hash("genesis")}},
-		{kind: txsMessage, items: [][]byte{{1}}},
+	for _, request := range []syncer.Message{
+		{Kind: syncer.KindGetBlocks, Hashes: []syncer.Hash{k.Hash("genesis")}},
+		{Kind: syncer.KindGetInventory, Limit: 1, Hashes: []syncer.Hash{k.Hash("genesis")}},
+		{Kind: syncer.KindTxs, Items: [][]byte{{1}}},
 	} {
-		store.failRead = store.reads.Load() + 1
-		fails(request.encode())
+		store.FailRead = store.Reads.Load() + 1
+		fails(request.Encode())
 	}
 
-	store.failWrite = store.writes.Load() + 1
-	asked := b.hear(a, (&syncMessage{kind: announceMessage, hashes: []Hash{k.Hash("a1")}}).encode())
+	store.FailWrite = store.Writes.Load() + 1
+	asked := b.hear(a, (&syncer.Message{Kind: syncer.KindAnnounce, Hashes: []syncer.Hash{k.Hash("a1")}}).Encode())
 	fails(pageOf(asked[0], k.Block("a1")))
 	_, err := b.Tick()
-	require.ErrorIs(t, err, ErrClosed)
+	require.ErrorIs(t, err, mazzaroth.ErrClosed)
 	_, err = b.Progress()
-	require.ErrorIs(t, err, ErrClosed)
+	require.ErrorIs(t, err, mazzaroth.ErrClosed)
 }
 
 func TestSyncBoundsWhatAPeerMakesItKeep(t *testing.T) {
-	m, k := &mesh{t: t}, NewKit(Config{})
+	m, k := &mesh{t: t}, mazzaroth.NewKit(mazzaroth.Config{})
 	a, b := m.node("a", k), m.node("b", k)
 	m.connect(a, b)
 	for round := range 100 {
-		flood := &syncMessage{kind: announceMessage}
-		for i := range maxAnnounced {
-			flood.hashes = append(flood.hashes, Hash{1, byte(round), byte(i)})
+		flood := &syncer.Message{Kind: syncer.KindAnnounce}
+		for i := range syncer.MaxAnnounced {
+			flood.Hashes = append(flood.Hashes, mazzaroth.Hash{1, byte(round), byte(i)})
 		}
-		b.hear(a, flood.encode())
+		b.hear(a, flood.Encode())
 	}
-	p := b.byID["a"]
-	require.Len(t, p.offers, maxOffers)
-	require.Len(t, p.fetches, maxFetches)
-	require.Len(t, b.claims, maxFetches*maxFetchBlocks)
+	require.Equal(t, syncer.MaxOffers, core(b.Syncer).Offers("a"))
+	require.Len(t, core(b.Syncer).Fetches("a"), syncer.MaxFetches)
+	require.Equal(t, syncer.MaxFetches*syncer.MaxFetchBlocks, core(b.Syncer).Claims())
 	b.requireQuiet()
-	require.Empty(t, p.offers)
+	require.Zero(t, core(b.Syncer).Offers("a"))
 }
 
 func TestSyncKeepsNoSliceOfTheCallers(t *testing.T) {
-	m, k := &mesh{t: t}, chainKit(Params{}, 100)
+	m, k := &mesh{t: t}, chainKit(mazzaroth.Params{}, 100)
 	a, b := m.node("a", k, k.Blocks()...), m.node("b", k)
 	m.link(a, b)
 	for round := 0; b.best() != a.best(); round++ {
@@ -400,20 +405,20 @@ func TestSyncKeepsNoSliceOfTheCallers(t *testing.T) {
 		a.take(a.Tick())
 		b.take(b.Tick())
 	}
-	require.Equal(t, ask(t, a.engine, k.Blocks()), ask(t, b.engine, k.Blocks()))
+	require.Equal(t, testkit.Ask(t, a.engine, k.Blocks()), testkit.Ask(t, b.engine, k.Blocks()))
 	m.requireNoOffence()
 }
 
 // Each message is handled in a goroutine of its own, while blocks also come by
 // another path and old ones leave memory.
 func TestSyncIsSafeForConcurrentUse(t *testing.T) {
-	m, k := &mesh{t: t}, chainKit(shallowParams(), 300)
-	nodes := map[PeerID]*meshNode{"a": m.node("a", k, k.Blocks()...), "b": m.node("b", k)}
-	nodes["b"].inventoryLimit, nodes["b"].pageLimit = 16, 4
+	m, k := &mesh{t: t}, chainKit(testkit.ShallowParams(), 300)
+	nodes := map[mazzaroth.PeerID]*meshNode{"a": m.node("a", k, k.Blocks()...), "b": m.node("b", k)}
+	core(nodes["b"].Syncer).SetPages(16, 4)
 	var running sync.WaitGroup
-	var from func(PeerID) func(SyncOutput, error)
-	from = func(id PeerID) func(SyncOutput, error) {
-		return func(out SyncOutput, err error) {
+	var from func(mazzaroth.PeerID) func(mazzaroth.SyncOutput, error)
+	from = func(id mazzaroth.PeerID) func(mazzaroth.SyncOutput, error) {
+		return func(out mazzaroth.SyncOutput, err error) {
 			if err != nil || len(out.Offences) > 0 {
 				t.Error(err, out.Offences)
 			}
@@ -425,7 +430,7 @@ func TestSyncIsSafeForConcurrentUse(t *testing.T) {
 	from("a")(nodes["a"].AddPeer("b"))
 	from("b")(nodes["b"].AddPeer("a"))
 	for _, block := range k.Blocks()[:200] {
-		_, err := nodes["b"].engine.Import([]*Block{block})
+		_, err := nodes["b"].engine.Import([]*mazzaroth.Block{block})
 		require.NoError(t, err)
 		nodes["b"].mustProgress()
 		from("b")(nodes["b"].Tick())

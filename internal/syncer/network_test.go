@@ -1,7 +1,8 @@
-package mazzaroth
+package syncer_test
 
 import (
 	"bytes"
+	"cmp"
 	"flag"
 	"fmt"
 	"math/rand/v2"
@@ -9,6 +10,9 @@ import (
 	"testing"
 
 	"github.com/stretchr/testify/require"
+
+	"github.com/mazzaroth-go/mazzaroth"
+	"github.com/mazzaroth-go/mazzaroth/internal/testkit"
 )
 
 var networkSeeds = flag.Int("sync.seeds", 0, "how many seeds TestSyncNetwork runs (default 200, or 20 with -short)")
@@ -44,12 +48,12 @@ func TestSyncNetworkIsDeterministic(t *testing.T) {
 type cluster struct {
 	t      *testing.T
 	rng    *rand.Rand
-	params Params
+	params mazzaroth.Params
 	seen   map[string]int
 
 	nodes        []*clusterNode // the liar is last
 	liar         *liar
-	unseenByLiar []*Block
+	unseenByLiar []*mazzaroth.Block
 	// gossip, if set, carries blocks past the syncers, which do not relay.
 	gossip bool
 
@@ -58,19 +62,21 @@ type cluster struct {
 	loss        float64
 	maxDelay    int
 	partedUntil int
-	transcript  Hash
+	transcript  mazzaroth.Hash
 
-	// judge gets every block at once. Anchor is the highest block that any node can
-	// have made final.
-	judge  *Engine
-	anchor *Header
+	// mined has every block that was published, and headers theirs. Best is the highest
+	// of those with a right root. Anchor is the highest that any node can have made final.
+	mined   []*mazzaroth.Block
+	headers map[mazzaroth.Hash]*mazzaroth.Header
+	best    *mazzaroth.Header
+	anchor  *mazzaroth.Header
 }
 
 type clusterNode struct {
-	id     PeerID
-	config Config
-	engine *Engine // nil until it joins
-	syncer *Syncer
+	id     mazzaroth.PeerID
+	config mazzaroth.Config
+	engine *mazzaroth.Engine // nil until it joins
+	syncer *mazzaroth.Syncer
 	links  []*clusterNode
 	side   bool // of the partition
 
@@ -80,11 +86,11 @@ type clusterNode struct {
 type letter struct {
 	from, to *clusterNode
 	data     []byte
-	block    *Block
+	block    *mazzaroth.Block
 }
 
 // runNetwork returns a digest of all messages.
-func runNetwork(t *testing.T, seed uint64, seen map[string]int) Hash {
+func runNetwork(t *testing.T, seed uint64, seen map[string]int) mazzaroth.Hash {
 	c := newCluster(t, seed, seen)
 	for mined := 0; mined < 100 && c.now < 1000; c.step() {
 		for range c.rng.IntN(3) {
@@ -100,22 +106,21 @@ func runNetwork(t *testing.T, seed uint64, seen map[string]int) Hash {
 func newCluster(t *testing.T, seed uint64, seen map[string]int) *cluster {
 	rng := rand.New(rand.NewPCG(seed, 4))
 	c := &cluster{
-		t: t, rng: rng, params: shallowParams(), seen: seen, post: make(map[int][]letter),
+		t: t, rng: rng, params: testkit.ShallowParams(), seen: seen, post: make(map[int][]letter),
 		gossip: rng.IntN(4) == 0, loss: 0.3 * rng.Float64(), maxDelay: rng.IntN(4),
 	}
 	c.params.MergeDepth, c.params.FinalityDepth = 8+8*rng.Uint64N(2), 20
-	c.params.EasiestTarget = TargetFor(2)
+	c.params.EasiestTarget = mazzaroth.TargetFor(2)
 	if rng.IntN(2) == 0 {
-		c.params.Difficulty = DifficultyFixed
+		c.params.Difficulty = mazzaroth.DifficultyFixed
 	}
-	c.judge = mustNew(t, Config{Params: c.params})
-	c.judge.config.Params.FinalityDepth = 1 << 32 // It must take every fork, and forget none.
-	c.anchor = c.judge.Genesis()
+	c.best = testkit.New(t, mazzaroth.Config{Params: c.params}).Genesis()
+	c.anchor, c.headers = c.best, map[mazzaroth.Hash]*mazzaroth.Header{c.best.Hash(): c.best}
 
 	honest := 3 + rng.IntN(3)
 	for i := range honest + 1 {
-		n := &clusterNode{id: PeerID(fmt.Sprint(i))}
-		n.config = Config{Params: c.params, Store: NewMemStore(), Prune: rng.IntN(2) == 0, MaxOrphans: 1 << rng.IntN(7)}
+		n := &clusterNode{id: mazzaroth.PeerID(fmt.Sprint(i))}
+		n.config = mazzaroth.Config{Params: c.params, Store: mazzaroth.NewMemStore(), Prune: rng.IntN(2) == 0, MaxOrphans: 1 << rng.IntN(7)}
 		for j, other := range c.nodes {
 			if j == i-1 || rng.IntN(2) == 0 {
 				n.links, other.links = append(n.links, other), append(other.links, n)
@@ -123,10 +128,10 @@ func newCluster(t *testing.T, seed uint64, seen map[string]int) *cluster {
 		}
 		c.nodes = append(c.nodes, n)
 	}
-	c.liar = &liar{t: t, rng: rng, forged: make(map[Hash]*Block)}
+	c.liar = &liar{t: t, rng: rng, forged: make(map[mazzaroth.Hash]*mazzaroth.Block)}
 	for i, n := range c.nodes {
 		if i != honest-1 { // That one joins late.
-			c.start(n, mustNew(t, n.config))
+			c.start(n, testkit.New(t, n.config))
 		}
 	}
 	return c
@@ -146,12 +151,12 @@ func (c *cluster) pick() *clusterNode {
 
 // start gives a node a new syncer. Its peers may not notice, and messages for the
 // old one still come.
-func (c *cluster) start(n *clusterNode, engine *Engine) {
-	syncer, err := NewSyncer(engine, SyncConfig{TimeoutTicks: 4 + 4*c.rng.IntN(2), NoRelay: c.gossip})
+func (c *cluster) start(n *clusterNode, engine *mazzaroth.Engine) {
+	s, err := mazzaroth.NewSyncer(engine, mazzaroth.SyncConfig{TimeoutTicks: 4 + 4*c.rng.IntN(2), NoRelay: c.gossip})
 	require.NoError(c.t, err)
-	syncer.inventoryLimit, syncer.pageLimit = 4<<c.rng.IntN(6), 2<<c.rng.IntN(5)
+	core(s).SetPages(4<<c.rng.IntN(6), 2<<c.rng.IntN(5))
 	first := n.engine == nil
-	n.engine, n.syncer = engine, syncer
+	n.engine, n.syncer = engine, s
 	for _, other := range n.links {
 		if other.engine == nil {
 			continue
@@ -163,8 +168,8 @@ func (c *cluster) start(n *clusterNode, engine *Engine) {
 	}
 }
 
-func (c *cluster) handle(n *clusterNode) func(SyncOutput, error) {
-	return func(out SyncOutput, err error) {
+func (c *cluster) handle(n *clusterNode) func(mazzaroth.SyncOutput, error) {
+	return func(out mazzaroth.SyncOutput, err error) {
 		require.NoError(c.t, err)
 		for _, o := range out.Offences {
 			require.Equal(c.t, c.lying().id, o.Peer, "node %s blames an honest peer: %v", n.id, o.Err)
@@ -183,7 +188,7 @@ func (c *cluster) handle(n *clusterNode) func(SyncOutput, error) {
 			}
 			to := n.links[slices.IndexFunc(n.links, func(other *clusterNode) bool { return other.id == m.To })]
 			if m.Data != nil {
-				c.transcript = hashOfParts(c.transcript[:], []byte(m.To), m.Data)
+				c.transcript = mazzaroth.HashOf(slices.Concat(c.transcript[:], []byte(m.To), m.Data))
 				c.mail(letter{from: n, to: to, data: m.Data})
 			}
 		}
@@ -223,8 +228,8 @@ func (c *cluster) deliver(l letter) {
 	switch {
 	case l.to.engine == nil:
 	case l.block != nil:
-		update, err := l.to.engine.Import([]*Block{l.block})
-		c.handle(l.to)(SyncOutput{Updates: []Update{update}}, err)
+		update, err := l.to.engine.Import([]*mazzaroth.Block{l.block})
+		c.handle(l.to)(mazzaroth.SyncOutput{Updates: []mazzaroth.Update{update}}, err)
 	default:
 		if l.to == c.lying() {
 			if reply := c.liar.serveForged(l.data); reply != nil {
@@ -242,9 +247,11 @@ func (c *cluster) mine(n *clusterNode) int {
 	if !c.inLink(c.anchor, n.engine.Best()) {
 		return 0
 	}
-	block := mineTemplate(c.t, n.engine, Address{byte(c.now), byte(c.now >> 8), n.id[0]})
+	block := testkit.MineTemplate(c.t, n.engine, mazzaroth.Address{byte(c.now), byte(c.now >> 8), n.id[0]})
 	final := c.linkAt(&block.Header, block.Header.Size-min(block.Header.Size-1, c.params.FinalityDepth))
-	if !c.judge.outranks(&block.Header.Weight, block.Hash()) && !c.inLink(final, c.judge.Best()) {
+	if cmp.Or(block.Header.Weight.Cmp(&c.best.Weight), block.Hash().Compare(c.best.Hash())) > 0 {
+		c.best = &block.Header
+	} else if !c.inLink(final, c.best) {
 		return 0
 	}
 	if final.Size > c.anchor.Size {
@@ -254,11 +261,10 @@ func (c *cluster) mine(n *clusterNode) int {
 	return 1
 }
 
-func (c *cluster) publish(n *clusterNode, block *Block) {
+func (c *cluster) publish(n *clusterNode, block *mazzaroth.Block) {
 	update, err := n.engine.Submit(block)
 	require.NoError(c.t, err)
-	_, err = c.judge.Import([]*Block{block})
-	require.NoError(c.t, err)
+	c.mined, c.headers[block.Hash()] = append(c.mined, block), &block.Header
 	c.unseenByLiar = append(c.unseenByLiar, block)
 	if !c.gossip {
 		c.handle(n)(n.syncer.AnnounceBlocks(update.Added...))
@@ -270,14 +276,14 @@ func (c *cluster) publish(n *clusterNode, block *Block) {
 }
 
 // linkAt returns the largest block of h's link with at most the given size.
-func (c *cluster) linkAt(h *Header, size uint64) *Header {
+func (c *cluster) linkAt(h *mazzaroth.Header, size uint64) *mazzaroth.Header {
 	for h.Size > size {
-		h = &c.judge.index.entries[h.Parents[0]].header
+		h = c.headers[h.Parents[0]]
 	}
 	return h
 }
 
-func (c *cluster) inLink(low, high *Header) bool {
+func (c *cluster) inLink(low, high *mazzaroth.Header) bool {
 	return c.linkAt(high, low.Size).Hash() == low.Hash()
 }
 
@@ -288,7 +294,7 @@ func (c *cluster) disturb() {
 	switch n, late := c.pick(), c.honest()[len(c.honest())-1]; c.rng.IntN(40) {
 	case 0, 1:
 		require.NoError(c.t, n.engine.Close())
-		c.start(n, mustNew(c.t, n.config))
+		c.start(n, testkit.New(c.t, n.config))
 		c.seen["restarts"]++
 	case 2:
 		if c.now >= c.partedUntil {
@@ -320,8 +326,8 @@ func (c *cluster) startFromSnapshot(n, donor *clusterNode) {
 	var snapshot bytes.Buffer
 	at := donor.engine.Final().Hash()
 	require.NoError(c.t, donor.engine.WriteSnapshot(&snapshot, at))
-	n.config.Store = NewMemStore()
-	engine, err := NewFromSnapshot(n.config, &snapshot, at)
+	n.config.Store = mazzaroth.NewMemStore()
+	engine, err := mazzaroth.NewFromSnapshot(n.config, &snapshot, at)
 	require.NoError(c.t, err)
 	n.snapshotSize = engine.Best().Size
 	c.start(n, engine)
@@ -329,11 +335,11 @@ func (c *cluster) startFromSnapshot(n, donor *clusterNode) {
 }
 
 func (c *cluster) pay(n *clusterNode) {
-	from := c.rng.IntN(len(cast))
-	nonce, err := n.engine.NextNonce(cast[from].Address())
+	from := c.rng.IntN(len(testkit.Cast))
+	nonce, err := n.engine.NextNonce(testkit.Cast[from].Address())
 	require.NoError(c.t, err)
-	to := cast[(from+1)%len(cast)].Address()
-	tx := mustPay(c.t, n.engine.Network(), cast[from], Payment{To: to, Amount: 1 + c.rng.Uint64N(50), Fee: 1, Nonce: nonce})
+	to := testkit.Cast[(from+1)%len(testkit.Cast)].Address()
+	tx := testkit.Pay(c.t, n.engine.Network(), testkit.Cast[from], mazzaroth.Payment{To: to, Amount: 1 + c.rng.Uint64N(50), Fee: 1, Nonce: nonce})
 	if n.engine.SubmitTx(tx) == nil {
 		c.handle(n)(n.syncer.AnnounceTxs(tx))
 	}
@@ -345,18 +351,18 @@ func (c *cluster) lie() {
 	n := c.lying()
 	c.liar.lie = lies[c.rng.IntN(len(lies))]
 	for _, other := range n.links {
-		if other.engine != nil && other.syncer.byID[n.id] == nil {
+		if other.engine != nil && !core(other.syncer).HasPeer(string(n.id)) {
 			c.handle(other)(other.syncer.AddPeer(n.id))
 		}
 	}
 	_, err := n.engine.Import(c.unseenByLiar)
 	require.NoError(c.t, err)
 	c.unseenByLiar = nil
-	block := mineTemplate(c.t, n.engine, Address{0xff, byte(c.now), byte(c.now >> 8)})
+	block := testkit.MineTemplate(c.t, n.engine, mazzaroth.Address{0xff, byte(c.now), byte(c.now >> 8)})
 	switch c.rng.IntN(3) {
 	case 0:
 		block.Header.StateRoot[0] ^= 1
-		c.publish(n, remine(block))
+		c.publish(n, testkit.Remine(block))
 	case 1:
 		c.handle(n)(n.syncer.AnnounceBlocks(c.liar.forge(block)))
 	}
@@ -366,9 +372,14 @@ func (c *cluster) lie() {
 func (c *cluster) settle() {
 	c.heal()
 	if late := c.honest()[len(c.honest())-1]; late.engine == nil {
-		c.start(late, mustNew(c.t, late.config))
+		c.start(late, testkit.New(c.t, late.config))
 	}
-	want := c.judge.Best()
+	// In one import, an engine takes every fork.
+	judge := testkit.New(c.t, mazzaroth.Config{Params: c.params})
+	_, err := judge.Import(c.mined)
+	require.NoError(c.t, err)
+	want := judge.Best()
+	require.Equal(c.t, c.best.Hash(), want.Hash())
 	behind := func(n *clusterNode) bool { return n.engine.Best().Hash() != want.Hash() }
 	for end := c.now + 1000; slices.ContainsFunc(c.honest(), behind); c.step() {
 		for _, n := range c.honest() {
@@ -376,7 +387,7 @@ func (c *cluster) settle() {
 			require.NoError(c.t, err)
 			require.False(c.t, c.now > end && behind(n), "node %s is stuck short of size %d: %+v", n.id, want.Size, progress)
 			// A node that has a peer with all of history must do without a snapshot.
-			whole := func(n *clusterNode) bool { return n != c.lying() && n.engine.meta.First == 0 && !behind(n) }
+			whole := func(n *clusterNode) bool { return n != c.lying() && firstPosition(n.engine) == 0 && !behind(n) }
 			if progress.NeedSnapshot && behind(n) && c.now%50 == 0 && !slices.ContainsFunc(n.links, whole) {
 				c.startFromSnapshot(n, c.honest()[slices.IndexFunc(c.honest(), func(n *clusterNode) bool { return !behind(n) })])
 				c.seen["snapshots needed"]++
@@ -384,17 +395,15 @@ func (c *cluster) settle() {
 		}
 	}
 	for _, n := range c.honest() {
-		root, err := n.engine.machine.Root()
-		require.NoError(c.t, err)
-		require.Equal(c.t, want.StateRoot, root)
-		for _, key := range cast {
-			require.Equal(c.t, mustAccount(c.t, c.judge, key.Address()), mustAccount(c.t, n.engine, key.Address()))
+		require.NoError(c.t, n.engine.ReadState(testkit.CheckRoot))
+		for _, key := range testkit.Cast {
+			require.Equal(c.t, testkit.Account(c.t, judge, key.Address()), testkit.Account(c.t, n.engine, key.Address()))
 		}
-		if n.config.Prune && n.engine.meta.First > n.snapshotSize {
+		if n.config.Prune && firstPosition(n.engine) > n.snapshotSize {
 			c.seen["pruned nodes"]++
 		}
 	}
-	for _, key := range cast {
-		c.seen["payments accepted"] += int(mustAccount(c.t, c.judge, key.Address()).Nonce)
+	for _, key := range testkit.Cast {
+		c.seen["payments accepted"] += int(testkit.Account(c.t, judge, key.Address()).Nonce)
 	}
 }

@@ -1,9 +1,11 @@
-package mazzaroth
+package syncer
 
 import (
 	"errors"
 	"fmt"
 	"slices"
+
+	"github.com/mazzaroth-go/mazzaroth/internal/errs"
 )
 
 // This file catches up with a peer whose status names a block that this node lacks.
@@ -41,12 +43,12 @@ type walkState struct {
 // An attempt is a walk from this node's best block to a goal.
 type attempt struct{ from, to Hash }
 
-func (s *Syncer) attempt(p *syncPeer) attempt {
-	return attempt{s.engine.currentPoints().best.hash, *p.goal}
+func (s *Syncer) attempt(p *peer) attempt {
+	return attempt{s.chain.Outlook().Best.Hash, *p.goal}
 }
 
 type walk struct {
-	cursor    walkCursor
+	cursor    Cursor
 	inventory *request // in flight
 	floor     uint64   // that of its locator
 	more      bool     // the peer has more to list
@@ -72,36 +74,36 @@ type listedBlock struct {
 type page struct {
 	*request
 	listed []listedBlock
-	blocks []*Block // nil until the reply comes
+	blocks []Block // nil until the reply comes
 }
 
 func (p *walkState) walkingFar() bool { return p.walk != nil && p.walk.far }
 
 // outOfReach reports whether the peer's new blocks cannot be joined to this node's.
 func (p *walkState) outOfReach() bool {
-	return errors.Is(p.err, ErrPruned) || errors.Is(p.err, ErrFinality)
+	return errors.Is(p.err, errs.Pruned) || errors.Is(p.err, errs.Finality)
 }
 
 // aim sets the goal to a block of the peer's status that is worth having, unless the
 // last one is still to be had.
-func (s *Syncer) aim(p *syncPeer) {
-	if (p.outOfReach() || p.err != nil && !p.late) && s.holding(p.status.best.hash) == blockAdded {
+func (s *Syncer) aim(p *peer) {
+	if (p.outOfReach() || p.err != nil && !p.late) && s.holding(p.status.Best.Hash) == Added {
 		p.err = nil
 	}
 	if p.walk != nil || p.goal != nil && !s.holding(*p.goal).settled() {
 		return
 	}
 	p.goal = nil
-	leastSize, _ := s.engine.horizon()
-	for _, block := range append([]sizedBlock{p.status.best}, p.status.tips...) {
-		if block.size >= leastSize && !s.holding(block.hash).settled() {
-			p.goal, p.startAt = &block.hash, s.now+s.beat()
+	leastSize := s.chain.Outlook().LeastSize
+	for _, block := range append([]Sized{p.status.Best}, p.status.Tips...) {
+		if block.Size >= leastSize && !s.holding(block.Hash).settled() {
+			p.goal, p.startAt = &block.Hash, s.now+s.beat()
 			return
 		}
 	}
 }
 
-func (s *Syncer) startWalk(p *syncPeer) {
+func (s *Syncer) startWalk(p *peer) {
 	if p.goal == nil || s.now < max(p.startAt, p.retryAt) {
 		return
 	}
@@ -109,14 +111,14 @@ func (s *Syncer) startWalk(p *syncPeer) {
 		p.goal = nil
 		return
 	}
-	leastSize, _ := s.engine.horizon()
-	p.walk = &walk{cursor: walkCursor{side: sizedBlock{size: leastSize}}, more: true, pageBlocks: firstPageBlocks, askedAt: s.now}
+	leastSize := s.chain.Outlook().LeastSize
+	p.walk = &walk{cursor: Cursor{Side: Sized{Size: leastSize}}, more: true, pageBlocks: firstPageBlocks, askedAt: s.now}
 	if p.late {
 		p.walk.pageBlocks = 1
 	}
 }
 
-func (s *Syncer) advanceWalk(p *syncPeer) {
+func (s *Syncer) advanceWalk(p *peer) {
 	if p.walk == nil {
 		s.startWalk(p)
 	}
@@ -135,12 +137,12 @@ func (s *Syncer) advanceWalk(p *syncPeer) {
 		w.pages, w.askedAt = append(w.pages, s.askPage(p, listed, s.timeout())), s.now
 	}
 	// An honest peer lists at most the recent blocks in vain, and its own side blocks.
-	switch _, recent := s.engine.horizon(); {
+	switch recent := s.chain.Outlook().Recent; {
 	case w.waste > 2*(recent+maxInventory):
-		s.endWalk(p, fmt.Errorf("%w: it listed %d blocks in a row that are of no use", ErrStalled, w.waste), true)
+		s.endWalk(p, fmt.Errorf("%w: it listed %d blocks in a row that are of no use", errs.Stalled, w.waste), true)
 	case w.more && w.inventory == nil && len(w.queue) < s.inventoryLimit:
-		if locator, floor, err := s.engine.locator(); s.ok(err) {
-			m := &syncMessage{kind: getInventoryMessage, limit: uint16(s.inventoryLimit), cursor: w.cursor, hashes: locator}
+		if locator, floor, err := s.locator(); s.ok(err) {
+			m := &Message{Kind: KindGetInventory, Limit: uint16(s.inventoryLimit), Cursor: w.cursor, Hashes: locator}
 			w.inventory, w.floor = s.ask(p, m, 0), floor
 		}
 	case !w.more && len(w.queue) == 0 && len(w.pages) == 0:
@@ -148,26 +150,26 @@ func (s *Syncer) advanceWalk(p *syncPeer) {
 	}
 }
 
-func (s *Syncer) takeInventory(p *syncPeer, m *syncMessage) error {
+func (s *Syncer) takeInventory(p *peer, m *Message) error {
 	w := p.walk
-	if w == nil || w.inventory == nil || w.inventory.tag != m.tag {
+	if w == nil || w.inventory == nil || w.inventory.tag != m.Tag {
 		return nil
 	}
-	listed := slices.Concat(m.hashes, m.side)
+	listed := slices.Concat(m.Hashes, m.Side)
 	if len(listed) > s.inventoryLimit {
-		return fmt.Errorf("%w: %d blocks listed for %d", ErrReply, len(listed), s.inventoryLimit)
+		return fmt.Errorf("%w: %d blocks listed for %d", errs.Reply, len(listed), s.inventoryLimit)
 	}
-	if start := m.cursor.position - uint64(len(m.hashes)); start < w.floor && w.cursor.position == 0 {
+	if start := m.Cursor.Position - uint64(len(m.Hashes)); start < w.floor && w.cursor.Position == 0 {
 		s.endWalk(p, errForksTooLow, true)
 		return nil
 	}
-	w.inventory, w.cursor, w.more = nil, m.cursor, len(listed) == s.inventoryLimit
-	w.far, w.gap = w.far || w.more, w.gap || m.gap
+	w.inventory, w.cursor, w.more = nil, m.Cursor, len(listed) == s.inventoryLimit
+	w.far, w.gap = w.far || w.more, w.gap || m.Gap
 	for i, block := range listed {
 		if s.holding(block).settled() {
 			w.waste++
 		} else {
-			w.queue = append(w.queue, listedBlock{block, i < len(m.hashes)})
+			w.queue = append(w.queue, listedBlock{block, i < len(m.Hashes)})
 		}
 	}
 	return nil
@@ -189,7 +191,7 @@ func (s *Syncer) nextPage(w *walk) (listed []listedBlock) {
 // passOver reports whether a listed block has been settled since.
 func (s *Syncer) passOver(w *walk, block Hash) bool {
 	h := s.holding(block)
-	if h == blockAdded {
+	if h == Added {
 		w.waste = 0
 	} else if h.settled() {
 		w.waste++
@@ -197,34 +199,34 @@ func (s *Syncer) passOver(w *walk, block Hash) bool {
 	return h.settled()
 }
 
-func (s *Syncer) askPage(p *syncPeer, listed []listedBlock, claimFor int64) *page {
-	m := &syncMessage{kind: getBlocksMessage, hashes: make([]Hash, len(listed))}
+func (s *Syncer) askPage(p *peer, listed []listedBlock, claimFor int64) *page {
+	m := &Message{Kind: KindGetBlocks, Hashes: make([]Hash, len(listed))}
 	for i := range listed {
-		m.hashes[i] = listed[i].hash
+		m.Hashes[i] = listed[i].hash
 	}
 	return &page{request: s.ask(p, m, claimFor), listed: listed}
 }
 
-func (s *Syncer) takePage(p *syncPeer, m *syncMessage) (err error) {
+func (s *Syncer) takePage(p *peer, m *Message) (err error) {
 	if p.walk == nil {
 		return nil
 	}
 	w := p.walk
-	i := slices.IndexFunc(w.pages, func(g *page) bool { return g.tag == m.tag && g.blocks == nil })
+	i := slices.IndexFunc(w.pages, func(g *page) bool { return g.tag == m.Tag && g.blocks == nil })
 	if i < 0 {
 		return nil
 	}
-	if w.pages[i].blocks, err = s.decodePage(w.pages[i].request, m.items); err != nil {
+	if w.pages[i].blocks, err = s.decodePage(w.pages[i].request, m.Items); err != nil {
 		return err
 	}
 	// What does not fit costs a round trip, so leave room for blocks to grow.
-	fit := uint64(len(m.items)) * uint64(s.MaxMessageBytes()) * 7 / 8 / bodyLen(m.items)
+	fit := uint64(len(m.Items)) * uint64(s.MaxMessageBytes()) * 7 / 8 / itemsLen(m.Items)
 	w.pageBlocks = int(max(1, min(fit, 2*uint64(w.pageBlocks), maxPageBlocks)))
 	return nil
 }
 
 // importPage imports the first page, and asks again for what did not fit in it.
-func (s *Syncer) importPage(p *syncPeer, w *walk) {
+func (s *Syncer) importPage(p *peer, w *walk) {
 	g := w.pages[0]
 	w.pages = slices.Delete(w.pages, 0, 1)
 	s.release(g.request)
@@ -243,7 +245,7 @@ func (s *Syncer) importPage(p *syncPeer, w *walk) {
 		}
 	}
 	for i, block := range g.blocks {
-		if err := w.obstacle(g.listed[i], block, refused[g.hashes[i]]); err != nil {
+		if err := w.obstacle(g.listed[i], block, refused[g.hashes[i]].Err); err != nil {
 			s.endWalk(p, err, block != nil)
 			return
 		}
@@ -255,31 +257,31 @@ func (s *Syncer) importPage(p *syncPeer, w *walk) {
 }
 
 // obstacle tells why what became of a block rules out the rest of the walk, if it does.
-func (w *walk) obstacle(listed listedBlock, block *Block, refusal error) error {
+func (w *walk) obstacle(listed listedBlock, block Block, refusal error) error {
 	switch {
 	case !listed.ordered:
 		return nil
 	case block == nil:
-		return fmt.Errorf("%w: it lacks block %v, which it listed", ErrStalled, listed.hash)
-	case errors.Is(refusal, ErrPruned):
+		return fmt.Errorf("%w: it lacks block %x, which it listed", errs.Stalled, listed.hash)
+	case errors.Is(refusal, errs.Pruned):
 		return errForksTooLow
-	case errors.Is(refusal, ErrOrphan):
+	case errors.Is(refusal, errs.Orphan):
 		return w.shortfall()
 	}
 	return nil
 }
 
-var errForksTooLow = fmt.Errorf("%w: the peer's head chain cannot be joined to this node's", ErrFinality)
+var errForksTooLow = fmt.Errorf("%w: the peer's head chain cannot be joined to this node's", errs.Finality)
 
 // shortfall tells why the peer's list did not lead to the goal.
 func (w *walk) shortfall() error {
 	if w.gap {
-		return fmt.Errorf("%w: the peer no longer has the blocks that this node needs next", ErrPruned)
+		return fmt.Errorf("%w: the peer no longer has the blocks that this node needs next", errs.Pruned)
 	}
-	return fmt.Errorf("%w: what it lists does not lead to the blocks that it claims", ErrStalled)
+	return fmt.Errorf("%w: what it lists does not lead to the blocks that it claims", errs.Stalled)
 }
 
-func (s *Syncer) finishWalk(p *syncPeer) {
+func (s *Syncer) finishWalk(p *peer) {
 	if s.holding(*p.goal).settled() {
 		s.endWalk(p, nil, true)
 	} else {
@@ -288,7 +290,7 @@ func (s *Syncer) finishWalk(p *syncPeer) {
 }
 
 // endWalk ends a walk, which the peer may have answered in full even if it failed.
-func (s *Syncer) endWalk(p *syncPeer, err error, answered bool) {
+func (s *Syncer) endWalk(p *peer, err error, answered bool) {
 	if err != nil {
 		p.retryAt = s.now + s.timeout()<<min(p.failures, maxBackoff)
 		p.failures++
@@ -300,7 +302,7 @@ func (s *Syncer) endWalk(p *syncPeer, err error, answered bool) {
 	s.dropWalk(p)
 }
 
-func (s *Syncer) dropWalk(p *syncPeer) {
+func (s *Syncer) dropWalk(p *peer) {
 	if p.walk != nil {
 		for _, g := range p.walk.pages {
 			s.release(g.request)
@@ -311,7 +313,7 @@ func (s *Syncer) dropWalk(p *syncPeer) {
 
 // tickWalk asks again for what is overdue. It gives up only when the goal has come
 // some other way: on a bad link, a walk that started over might never get far.
-func (s *Syncer) tickWalk(p *syncPeer) {
+func (s *Syncer) tickWalk(p *peer) {
 	w := p.walk
 	if w == nil {
 		return
@@ -328,7 +330,7 @@ func (s *Syncer) tickWalk(p *syncPeer) {
 		}
 		p.late, w.pageBlocks = true, max(1, w.pageBlocks/2)
 		if r.tries >= patientTries {
-			p.err = fmt.Errorf("%w: it was asked %d times and did not answer", ErrStalled, r.tries)
+			p.err = fmt.Errorf("%w: it was asked %d times and did not answer", errs.Stalled, r.tries)
 			if s.holding(*p.goal).settled() {
 				s.endWalk(p, p.err, false)
 				return
@@ -348,7 +350,7 @@ type pace struct {
 // for bring less than a page in a timeout. A peer could otherwise hold up the others
 // for ever, by claiming few blocks at a time and delivering each at the last moment.
 func (s *Syncer) keepPace() {
-	var first *syncPeer
+	var first *peer
 	for _, p := range s.peers {
 		if w := p.walk; w != nil && len(w.pages) == 0 && len(w.queue) > 0 && (first == nil || w.askedAt < first.walk.askedAt) {
 			first = p

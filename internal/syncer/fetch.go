@@ -1,14 +1,17 @@
-package mazzaroth
+package syncer
 
 import (
+	"crypto/sha256"
 	"errors"
 	"fmt"
 	"slices"
+
+	"github.com/mazzaroth-go/mazzaroth/internal/errs"
 )
 
 // This file gets single blocks by name: those that peers announce, and the parents of
 // orphans. It is the quick way, and tries nothing twice. Whatever it misses, a walk
-// (sync_walk.go) gets.
+// (walk.go) gets.
 
 const (
 	// The bounds for each peer.
@@ -42,11 +45,11 @@ type request struct {
 }
 
 // ask sends a request, and for so many ticks claims the blocks that it asks for.
-func (s *Syncer) ask(p *syncPeer, m *syncMessage, claimFor int64) *request {
-	r := &request{data: m.encode(), claimEnds: s.now + claimFor}
-	r.tag = HashOf(r.data)
-	if m.kind == getBlocksMessage {
-		r.hashes = m.hashes
+func (s *Syncer) ask(p *peer, m *Message, claimFor int64) *request {
+	r := &request{data: m.Encode(), claimEnds: s.now + claimFor}
+	r.tag = sha256.Sum256(r.data)
+	if m.Kind == KindGetBlocks {
+		r.hashes = m.Hashes
 	}
 	// A peer that let this node down must deliver before it can hold up others again.
 	if claimFor > 0 && !p.late && p.err == nil {
@@ -59,7 +62,7 @@ func (s *Syncer) ask(p *syncPeer, m *syncMessage, claimFor int64) *request {
 }
 
 // transmit waits twice as long each of the first times, in case the link is only slow.
-func (s *Syncer) transmit(p *syncPeer, r *request) {
+func (s *Syncer) transmit(p *peer, r *request) {
 	r.deadline, r.tries = s.now+s.timeout()<<min(r.tries, patientTries-1), r.tries+1
 	s.send(p, slices.Clone(r.data))
 }
@@ -79,21 +82,21 @@ func (s *Syncer) release(r *request) {
 
 // decodePage returns the blocks of a reply to r, with nil for those that the peer
 // lacks, or the rule that the reply breaks.
-func (s *Syncer) decodePage(r *request, items [][]byte) ([]*Block, error) {
+func (s *Syncer) decodePage(r *request, items [][]byte) ([]Block, error) {
 	if len(items) > len(r.hashes) {
-		return nil, fmt.Errorf("%w: %d blocks for %d", ErrReply, len(items), len(r.hashes))
+		return nil, fmt.Errorf("%w: %d blocks for %d", errs.Reply, len(items), len(r.hashes))
 	}
-	blocks := make([]*Block, len(items))
+	blocks := make([]Block, len(items))
 	for i, item := range items {
 		if item == nil {
 			continue
 		}
-		block, err := s.engine.DecodeBlock(item)
+		block, err := s.chain.Decode(item)
 		if err != nil {
 			return nil, err
 		}
 		if got := block.Hash(); got != r.hashes[i] {
-			return nil, fmt.Errorf("%w: block %v for %v", ErrReply, got, r.hashes[i])
+			return nil, fmt.Errorf("%w: block %x for %x", errs.Reply, got, r.hashes[i])
 		}
 		blocks[i] = block
 	}
@@ -103,61 +106,60 @@ func (s *Syncer) decodePage(r *request, items [][]byte) ([]*Block, error) {
 // importFrom imports what a peer sent for the given hashes, and returns the refusals
 // of those blocks alone: others are of orphans that anyone may have sent. A node
 // serves only blocks of its DAG, so an invalid one is an offence.
-func (s *Syncer) importFrom(p *syncPeer, hashes []Hash, blocks []*Block) (refused map[Hash]error, added int) {
-	refused = make(map[Hash]error)
-	var present []*Block
+func (s *Syncer) importFrom(p *peer, hashes []Hash, blocks []Block) (refused map[Hash]Refusal, added int) {
+	refused = make(map[Hash]Refusal)
+	var present []Block
 	for i, block := range blocks {
 		if block != nil {
-			present, refused[hashes[i]] = append(present, block), nil
+			present, refused[hashes[i]] = append(present, block), Refusal{}
 		}
 	}
 	if len(present) == 0 {
 		return refused, 0
 	}
-	update, err := s.engine.Import(present)
+	result, err := s.chain.Import(present)
 	if !s.ok(err) {
 		return refused, 0
 	}
-	s.out.Updates = append(s.out.Updates, update)
 	if !s.config.NoRelay && !p.walkingFar() {
-		s.announce(p, update.Added)
+		s.announce(p, result.Added)
 	}
-	for _, r := range update.Refused {
+	for _, r := range result.Refused {
 		if _, sent := refused[r.Block]; !sent {
 			continue
 		}
-		if refused[r.Block] = r.Err; errors.Is(r.Err, ErrInvalid) {
+		if refused[r.Block] = r; errors.Is(r.Err, errs.Invalid) {
 			s.blame(p, r.Err)
 		}
 	}
 	for i, block := range blocks {
-		if block != nil && refused[hashes[i]] == nil {
+		if block != nil && refused[hashes[i]].Err == nil {
 			// A page is full by its bytes or by its count.
-			s.pace.bytes += max(block.encodedLen(), uint64(leastPageBytes/s.pageLimit+1))
+			s.pace.bytes += max(block.Len(), uint64(leastPageBytes/s.pageLimit+1))
 		}
 	}
-	return refused, len(update.Added)
+	return refused, len(result.Added)
 }
 
-func (s *Syncer) announce(except *syncPeer, blocks []Hash) {
+func (s *Syncer) announce(except *peer, blocks []Hash) {
 	for hashes := range slices.Chunk(blocks, maxAnnounced) {
-		s.broadcast(except, &syncMessage{kind: announceMessage, hashes: hashes})
+		s.broadcast(except, &Message{Kind: KindAnnounce, Hashes: hashes})
 	}
 }
 
-func (s *Syncer) takeOffers(p *syncPeer, blocks []Hash) {
+func (s *Syncer) takeOffers(p *peer, blocks []Hash) {
 	if p.outOfReach() { // All its blocks would be orphans.
 		return
 	}
 	for _, block := range blocks {
-		if len(p.offers) < maxOffers && s.holding(block) == blockUnseen {
+		if len(p.offers) < maxOffers && s.holding(block) == Unseen {
 			p.offers = append(p.offers, block)
 		}
 	}
 }
 
 // fetchOffers keeps an offer that another peer is asked for, in case that one fails.
-func (s *Syncer) fetchOffers(p *syncPeer) {
+func (s *Syncer) fetchOffers(p *peer) {
 	if len(p.fetches) == maxFetches || p.walkingFar() {
 		return
 	}
@@ -166,23 +168,23 @@ func (s *Syncer) fetchOffers(p *syncPeer) {
 		if len(wanted) == maxFetchBlocks || s.claimed(block) {
 			return false
 		}
-		if s.holding(block) == blockUnseen && !slices.Contains(wanted, block) {
+		if s.holding(block) == Unseen && !slices.Contains(wanted, block) {
 			wanted = append(wanted, block)
 		}
 		return true
 	})
 	if len(wanted) > 0 {
-		p.fetches = append(p.fetches, s.ask(p, &syncMessage{kind: getBlocksMessage, hashes: wanted}, s.beat()))
+		p.fetches = append(p.fetches, s.ask(p, &Message{Kind: KindGetBlocks, Hashes: wanted}, s.beat()))
 	}
 }
 
-func (s *Syncer) takeFetched(p *syncPeer, m *syncMessage) error {
-	i := slices.IndexFunc(p.fetches, func(r *request) bool { return r.tag == m.tag })
+func (s *Syncer) takeFetched(p *peer, m *Message) error {
+	i := slices.IndexFunc(p.fetches, func(r *request) bool { return r.tag == m.Tag })
 	if i < 0 {
 		return nil
 	}
 	r := p.fetches[i]
-	blocks, err := s.decodePage(r, m.items)
+	blocks, err := s.decodePage(r, m.Items)
 	if err != nil {
 		return err
 	}
@@ -196,15 +198,15 @@ func (s *Syncer) takeFetched(p *syncPeer, m *syncMessage) error {
 	s.takeOffers(p, r.hashes[len(blocks):])
 	for _, block := range r.hashes[:len(blocks)] {
 		// Past this many, the branch is too long to be fetched backwards.
-		if orphan, ok := errors.AsType[*OrphanError](refused[block]); ok && len(p.orphans) < maxPeerOrphans {
+		if refusal := refused[block]; len(refusal.Missing) > 0 && len(p.orphans) < maxPeerOrphans {
 			p.orphans = append(p.orphans, sentOrphan{block, s.now + 4*s.timeout()})
-			s.takeOffers(p, orphan.Missing)
+			s.takeOffers(p, refusal.Missing)
 		}
 	}
 	return nil
 }
 
-func (s *Syncer) expireFetches(p *syncPeer) {
+func (s *Syncer) expireFetches(p *peer) {
 	p.fetches = slices.DeleteFunc(p.fetches, func(r *request) bool {
 		if s.now < r.deadline {
 			return false
@@ -217,14 +219,14 @@ func (s *Syncer) expireFetches(p *syncPeer) {
 
 // reviewOrphans blames a peer for an orphan that its parents showed to be invalid,
 // by whatever path those came.
-func (s *Syncer) reviewOrphans(p *syncPeer) {
+func (s *Syncer) reviewOrphans(p *peer) {
 	var broken error
 	p.orphans = slices.DeleteFunc(p.orphans, func(o sentOrphan) bool {
 		h := s.holding(o.block)
-		if reason := s.engine.verdict(o.block); h == blockInvalid && reason != nil {
-			broken = &RuleError{Block: o.block, Err: reason}
+		if reason := s.chain.Verdict(o.block); h == Invalid && reason != nil {
+			broken = reason
 		}
-		return h != blockOrphaned || s.now >= o.until
+		return h != Orphaned || s.now >= o.until
 	})
 	if broken != nil {
 		s.blame(p, broken)
@@ -243,9 +245,9 @@ func (s *Syncer) chaseMissing() {
 	if s.now < s.busyUntil {
 		return
 	}
-	peers := slices.DeleteFunc(slices.Clone(s.peers), func(p *syncPeer) bool { return p.status == nil || p.outOfReach() })
+	peers := slices.DeleteFunc(slices.Clone(s.peers), func(p *peer) bool { return p.status == nil || p.outOfReach() })
 	chases := make(map[Hash]*chase)
-	for _, block := range s.engine.Missing() {
+	for _, block := range s.chain.Missing() {
 		c := s.chases[block]
 		if c == nil {
 			c = &chase{due: s.now + 1}

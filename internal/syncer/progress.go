@@ -1,0 +1,75 @@
+package syncer
+
+import (
+	"errors"
+	"fmt"
+
+	"github.com/mazzaroth-go/mazzaroth/internal/errs"
+)
+
+// Progress is the public SyncProgress, which documents it.
+type Progress struct {
+	Size, Goal               uint64
+	CatchingUp, NeedSnapshot bool
+	Peers                    []PeerProgress
+}
+
+// PeerProgress is the public type of that name.
+type PeerProgress struct {
+	Peer string
+	Best Sized
+	Err  error
+}
+
+// Progress tells how far the node has got in catching up.
+func (s *Syncer) Progress() (progress Progress, err error) {
+	_, err = s.call(func() { progress = s.progress() })
+	return progress, err
+}
+
+func (s *Syncer) progress() Progress {
+	ours := s.chain.Outlook()
+	progress := Progress{Size: ours.Best.Size, Goal: ours.Best.Size}
+	var hope, pruned bool
+	for _, p := range s.peers {
+		if p.status == nil {
+			continue
+		}
+		claim := p.status.Best
+		peer := PeerProgress{Peer: p.id, Best: claim}
+		ahead := ours.outrankedBy(&p.status.Weight, claim.Hash)
+		if s.now-p.heardAt > 2*s.timeout() {
+			peer.Err = fmt.Errorf("%w: it has sent no status for %d ticks", errs.Stalled, s.now-p.heardAt)
+		} else if ahead {
+			peer.Err = s.whyBehind(p, &ours)
+		}
+		if ahead && peer.Err == nil {
+			hope, progress.Goal = true, max(progress.Goal, claim.Size)
+			progress.CatchingUp = progress.CatchingUp || p.walk != nil
+		}
+		pruned = pruned || errors.Is(peer.Err, errs.Pruned)
+		progress.Peers = append(progress.Peers, peer)
+	}
+	progress.NeedSnapshot = pruned && !hope
+	return progress
+}
+
+// ahead reports whether a peer claims a block that outranks the best one as it is now.
+func (s *Syncer) ahead(p *peer) bool {
+	ours := s.chain.Outlook()
+	return ours.outrankedBy(&p.status.Weight, p.status.Best.Hash)
+}
+
+// whyBehind tells what keeps this node from the heavier block that a peer claims.
+func (s *Syncer) whyBehind(p *peer, ours *Outlook) error {
+	claim := p.status.Best
+	// A block that is held may be in mid-import; one that is located has been weighed.
+	at, located := s.chain.Locate(claim.Hash)
+	switch h := s.holding(claim.Hash); {
+	case h == TooOld || claim.Size < ours.LeastSize || located && at.Fork < min(at.Size, ours.Final.Size):
+		return errForksTooLow
+	case h == Invalid || located && s.ahead(p):
+		return fmt.Errorf("%w: its best block is invalid, has a wrong root, or is lighter than it says", errs.Stalled)
+	}
+	return p.err
+}
