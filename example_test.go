@@ -5,7 +5,10 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"iter"
 	"log"
+	"maps"
+	"slices"
 
 	"github.com/mazzaroth-go/mazzaroth"
 )
@@ -134,4 +137,264 @@ func ExampleNewFromSnapshot() {
 	// Output:
 	// C <nil>
 	// true
+}
+
+// Alice spends the same money in two parallel blocks, and the order settles it.
+func ExampleKit() {
+	alice, bob, carol := mazzaroth.KeyFromSeed([32]byte{1}), mazzaroth.Address{2}, mazzaroth.Address{3}
+	kit := mazzaroth.NewKit(mazzaroth.Config{Params: mazzaroth.Params{
+		Balances: map[mazzaroth.Address]uint64{alice.Address(): 100},
+	}})
+	toBob, _ := alice.Pay(kit.Network(), mazzaroth.Payment{To: bob, Amount: 100})
+	toCarol, _ := alice.Pay(kit.Network(), mazzaroth.Payment{To: carol, Amount: 100})
+
+	// genesis -- A -- a1 -- a2 -- M
+	//     |                      /
+	//     +----- B -------------+
+	kit.Build(mazzaroth.BlockSpec{Name: "A", Parents: []string{"genesis"}, Transactions: [][]byte{toBob}})
+	kit.Build(mazzaroth.BlockSpec{Name: "B", Parents: []string{"genesis"}, Transactions: [][]byte{toCarol}})
+	kit.Chain("a", "A", 2)
+	kit.Add("M", "a2", "B")
+
+	engine, err := kit.Engine()
+	if err != nil {
+		log.Fatal(err)
+	}
+	fate, _ := engine.Fate(mazzaroth.HashOf(toCarol))
+	fmt.Println(kit.Order("M"))
+	fmt.Println(fate.Outcome, "in", kit.Name(fate.Block))
+	// Output:
+	// [genesis A a1 a2 B M]
+	// ignored in B
+}
+
+func ExampleKit_Blocks() {
+	kit := mazzaroth.NewKit(mazzaroth.Config{})
+	kit.Add("A", "genesis")
+	kit.Chain("b", "genesis", 2)
+
+	engine, err := kit.Engine("A")
+	if err != nil {
+		log.Fatal(err)
+	}
+	update, _ := engine.Import(kit.Blocks("b2", "b1"))
+	fmt.Println("added", kit.Names(update.Added), "and undid", kit.Name(update.Undone[0].Block))
+	// Output: added [b1 b2] and undid A
+}
+
+func ExampleBlockSpec() {
+	kit := mazzaroth.NewKit(mazzaroth.Config{})
+	bad := kit.Build(mazzaroth.BlockSpec{Name: "X", Parents: []string{"genesis"}, Break: mazzaroth.ErrMergeSet})
+
+	engine, err := kit.Engine() // It gets the valid branches that X merges, but not X.
+	if err != nil {
+		log.Fatal(err)
+	}
+	_, err = engine.Submit(bad)
+	fmt.Println(errors.Is(err, mazzaroth.ErrInvalid), errors.Is(err, mazzaroth.ErrMergeSet))
+	// Output: true true
+}
+
+func ExampleTestStateMachine() {
+	samples := [][]byte{[]byte("orion=ann"), []byte("orion=bo"), []byte("lyra=bo")}
+	fmt.Println(mazzaroth.TestStateMachine(newRegistry, mazzaroth.Params{}, samples))
+	// Output: <nil>
+}
+
+// An orderer with a window of 32 keeps the contract, but is not the default one.
+func ExampleTestOrderer() {
+	mine := func(dag mazzaroth.DAG) mazzaroth.Orderer { return mazzaroth.NewOrderer(dag, 32) }
+	builtIn := func(dag mazzaroth.DAG) mazzaroth.Orderer { return mazzaroth.NewOrderer(dag, 64) }
+
+	fmt.Println(mazzaroth.TestOrderer(mine, nil) == nil)
+	fmt.Println(mazzaroth.TestOrderer(mine, builtIn) == nil)
+	// Output:
+	// true
+	// false
+}
+
+// A registry gives each name to the first who claims it. A transaction is "name=owner".
+type registry struct {
+	owners  map[string]string
+	changed map[string]bool
+}
+
+func newRegistry(mazzaroth.Params) (mazzaroth.StateMachine, error) {
+	return &registry{owners: map[string]string{}, changed: map[string]bool{}}, nil
+}
+
+func claim(tx []byte) (name, owner string) {
+	before, after, _ := bytes.Cut(tx, []byte("="))
+	return string(before), string(after)
+}
+
+func (*registry) Check(txs [][]byte) error {
+	for _, tx := range txs {
+		if name, owner := claim(tx); name == "" || owner == "" || len(tx) > 100 {
+			return errors.New("a claim is name=owner, in at most 100 bytes")
+		}
+	}
+	return nil
+}
+
+func (r *registry) Apply(step mazzaroth.Step) (mazzaroth.Receipt, error) {
+	accepted := make([]bool, len(step.Transactions))
+	for i, tx := range step.Transactions {
+		if name, owner := claim(tx); r.owners[name] == "" {
+			r.owners[name], r.changed[name], accepted[i] = owner, true, true
+		}
+	}
+	return mazzaroth.Receipt{Accepted: accepted}, nil
+}
+
+func (r *registry) Revert(step mazzaroth.Step, receipt mazzaroth.Receipt) error {
+	for i, tx := range step.Transactions {
+		if name, _ := claim(tx); receipt.Accepted[i] {
+			delete(r.owners, name)
+			r.changed[name] = true
+		}
+	}
+	return nil
+}
+
+// Root hashes the whole state each time. A large state would want a Merkle tree.
+func (r *registry) Root() (mazzaroth.Hash, error) {
+	var all []byte
+	for _, name := range slices.Sorted(maps.Keys(r.owners)) {
+		all = fmt.Appendf(all, "%x=%x\n", name, r.owners[name])
+	}
+	return mazzaroth.HashOf(all), nil
+}
+
+func (r *registry) Flush() (records []mazzaroth.Record, _ error) {
+	for _, name := range slices.Sorted(maps.Keys(r.changed)) {
+		records = append(records, mazzaroth.Record{Key: []byte(name), Value: []byte(r.owners[name])})
+	}
+	clear(r.changed)
+	return records, nil
+}
+
+func (r *registry) Load(records iter.Seq[mazzaroth.Record]) error {
+	clear(r.owners)
+	clear(r.changed)
+	for record := range records {
+		r.owners[string(record.Key)] = string(record.Value)
+	}
+	return nil
+}
+
+// Two parallel blocks claim one name, and the order settles it.
+func ExampleStateMachine() {
+	kit := mazzaroth.NewKit(mazzaroth.Config{Params: mazzaroth.Params{Name: "registry"}, NewStateMachine: newRegistry})
+	kit.Build(mazzaroth.BlockSpec{Name: "A", Parents: []string{"genesis"}, Transactions: [][]byte{[]byte("orion=ann")}})
+	kit.Add("A2", "A")
+	kit.Build(mazzaroth.BlockSpec{Name: "B", Parents: []string{"genesis"}, Transactions: [][]byte{[]byte("orion=bo"), []byte("lyra=bo")}})
+	kit.Add("C", "A2", "B")
+
+	engine, err := kit.Engine()
+	if err != nil {
+		log.Fatal(err)
+	}
+	err = engine.ReadState(func(_ *mazzaroth.Header, machine mazzaroth.StateMachine) error {
+		fmt.Println(machine.(*registry).owners)
+		return nil
+	})
+	if err != nil {
+		log.Fatal(err)
+	}
+	// Output: map[lyra:bo orion:ann]
+}
+
+// The hashrate triples in mid-run, and the controller brings BPD back to its aim.
+func ExampleSimulation() {
+	result, err := mazzaroth.Simulation{
+		Seed:   1,
+		Phases: []mazzaroth.SimPhase{{After: 3000, Hashrate: 3}},
+	}.Run(context.Background())
+	if err != nil {
+		log.Fatal(err)
+	}
+	from, to := result.Blocks[5000], result.Blocks[10_000]
+	fmt.Printf("BPD %.0f\n", 5000/(to.Time-from.Time))
+	// Output: BPD 5
+}
+
+// hoarder mines a chain of its own, and publishes it after every 20 blocks.
+type hoarder struct {
+	tip  mazzaroth.Hash
+	held int
+}
+
+func (h *hoarder) Parents(view *mazzaroth.SimView) []mazzaroth.Hash {
+	if h.held == 0 {
+		return view.Tips()
+	}
+	return []mazzaroth.Hash{h.tip}
+}
+
+func (h *hoarder) Mined(view *mazzaroth.SimView, block mazzaroth.SimBlock, own bool) {
+	if !own {
+		return
+	}
+	if h.tip, h.held = block.Hash, (h.held+1)%20; h.held == 0 {
+		view.Publish(h.tip, nil)
+	}
+}
+
+func ExampleStrategy() {
+	miners := append(mazzaroth.ReferenceMiners(1), mazzaroth.SimMiner{
+		Hashrate:    500, // a third, beside 1,000 miners of 1
+		NewStrategy: func() mazzaroth.Strategy { return new(hoarder) },
+	})
+	result, err := mazzaroth.Simulation{Seed: 1, Miners: miners}.Run(context.Background())
+	if err != nil {
+		log.Fatal(err)
+	}
+	fmt.Println("could have undone a confirmed block:", result.Threat.Confirmations >= 768)
+	// Output: could have undone a confirmed block: false
+}
+
+// Two engines, with a function call for a transport.
+func ExampleSyncer() {
+	kit := mazzaroth.NewKit(mazzaroth.Config{})
+	kit.Add("A", "genesis")
+	kit.Add("B", "genesis")
+	kit.Add("C", "B")
+
+	engines := make(map[mazzaroth.PeerID]*mazzaroth.Engine)
+	syncers := make(map[mazzaroth.PeerID]*mazzaroth.Syncer)
+	for _, name := range []mazzaroth.PeerID{"alice", "bob"} {
+		engines[name] = orDie(mazzaroth.New(kit.Config()))
+		syncers[name] = orDie(mazzaroth.NewSyncer(engines[name], mazzaroth.SyncConfig{}))
+	}
+	orDie(engines["alice"].Import(kit.Blocks()))
+
+	// A real node also calls Tick five times a second, and handles that output alike.
+	var handle func(node mazzaroth.PeerID, out mazzaroth.SyncOutput)
+	handle = func(node mazzaroth.PeerID, out mazzaroth.SyncOutput) {
+		for _, update := range out.Updates {
+			fmt.Printf("%s added %d, and its best is %s\n", node, len(update.Added), kit.Name(update.Best))
+		}
+		for _, offence := range out.Offences {
+			fmt.Println(node, "hangs up on", offence.Peer, "for", offence.Err)
+		}
+		for _, m := range out.Messages {
+			handle(m.To, orDie(syncers[m.To].Receive(node, m.Data)))
+		}
+	}
+	handle("alice", orDie(syncers["alice"].AddPeer("bob")))
+	handle("bob", orDie(syncers["bob"].AddPeer("alice")))
+
+	mined := orDie(engines["bob"].Submit(kit.Add("D", "A", "C")))
+	handle("bob", orDie(syncers["bob"].AnnounceBlocks(mined.Added...)))
+	// Output:
+	// bob added 3, and its best is C
+	// alice added 1, and its best is D
+}
+
+func orDie[T any](value T, err error) T {
+	if err != nil {
+		log.Fatal(err)
+	}
+	return value
 }

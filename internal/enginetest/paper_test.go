@@ -1,4 +1,4 @@
-package mazzaroth
+package enginetest
 
 import (
 	"cmp"
@@ -12,16 +12,19 @@ import (
 	"testing"
 
 	"github.com/stretchr/testify/require"
+
+	"github.com/mazzaroth-go/mazzaroth"
+	"github.com/mazzaroth-go/mazzaroth/internal/testkit"
 )
 
 // These tests follow Haohan Li, "Mazzaroth: A High-Throughput DAG Consensus with State
 // Root" (arXiv 2506.01960), section by section, under the paper's own rules. The three
 // named Departure each run a rule as it is printed, show it fail, and then run ours.
 
-func paperKit() *Kit {
-	p := fundedParams()
-	p.Order = OrderPaper
-	return NewKit(Config{Params: p})
+func paperKit() *mazzaroth.Kit {
+	p := testkit.FundedParams()
+	p.Order = mazzaroth.OrderPaper
+	return mazzaroth.NewKit(mazzaroth.Config{Params: p})
 }
 
 // figureOne builds a DAG with the properties that the caption of figure 1 lists.
@@ -30,18 +33,19 @@ func paperKit() *Kit {
 //	genesis --+-- B --+-- D --+-- F
 //	          +-- C --+-- E --+
 //	                  +-- H
-func figureOne(t *testing.T) (*Kit, DAG, Orderer) {
+func figureOne(t *testing.T) (*mazzaroth.Kit, mazzaroth.DAG, mazzaroth.Orderer) {
 	k := paperKit()
 	for _, line := range []string{"A genesis", "B genesis", "C genesis", "D A B", "E C", "H C", "F D E"} {
 		names := strings.Fields(line)
-		k.Build(BlockSpec{Name: names[0], Parents: names[1:], Miner: Address{line[0]}})
+		k.Build(mazzaroth.BlockSpec{Name: names[0], Parents: names[1:], Miner: mazzaroth.Address{line[0]}})
 	}
 	require.NoError(t, k.Err())
-	return k, k.cursor.index.dag, k.cursor.index.orderer
+	m := testkit.NewMirror(t, k)
+	return k, m.DAG, m.Orderer
 }
 
-func requireNamed(t *testing.T, k *Kit, want string) func([]Hash, error) {
-	return func(got []Hash, err error) {
+func requireNamed(t *testing.T, k *mazzaroth.Kit, want string) func([]mazzaroth.Hash, error) {
+	return func(got []mazzaroth.Hash, err error) {
 		t.Helper()
 		require.NoError(t, err)
 		require.ElementsMatch(t, strings.Fields(want), k.Names(got))
@@ -54,21 +58,25 @@ func TestPaperTerms(t *testing.T) {
 	k, dag, _ := figureOne(t)
 	f := k.Hash("F")
 	requireNamed(t, k, "D E")(dag.Parents(f))
-	requireNamed(t, k, "genesis A B C D E")(Past(dag, f))
+	requireNamed(t, k, "genesis A B C D E")(mazzaroth.Past(dag, f))
 	require.EqualValues(t, 7, k.Block("F").Header.Size)
-	requireNamed(t, k, "H")(Anticone(dag, f))
+	requireNamed(t, k, "H")(mazzaroth.Anticone(dag, f))
 	requireNamed(t, k, "F H")(dag.Tips(), nil)
 
 	// An anticone is all that lies outside the past, so descendants are in it.
-	requireNamed(t, k, "A B D F H")(Anticone(dag, k.Hash("E")))
+	requireNamed(t, k, "A B D F H")(mazzaroth.Anticone(dag, k.Hash("E")))
 }
 
 // Section 2.1: whatever is mined later, a block keeps its past and its size.
 func TestPaperPastIsFixed(t *testing.T) {
-	k, dag, _ := figureOne(t)
+	k, dag, orderer := figureOne(t)
+	before := len(k.Blocks())
 	k.Add("merge", "F", "H", k.Chain("rival", "genesis", 9))
 	require.NoError(t, k.Err())
-	requireNamed(t, k, "genesis A B C D E")(Past(dag, k.Hash("F")))
+	for _, b := range k.Blocks()[before:] {
+		require.NoError(t, orderer.Add(b.Hash(), b.Header.Parents, nil))
+	}
+	requireNamed(t, k, "genesis A B C D E")(mazzaroth.Past(dag, k.Hash("F")))
 	size, err := dag.Size(k.Hash("F"))
 	require.NoError(t, err)
 	require.EqualValues(t, 7, size)
@@ -78,36 +86,38 @@ func TestPaperPastIsFixed(t *testing.T) {
 func TestPaperKeepsConflictingBlocks(t *testing.T) {
 	k := paperKit()
 	for i, name := range []string{"A", "B"} {
-		everything := mustPay(t, k.Network(), cast[0], Payment{To: cast[1+i].Address(), Amount: castBalance})
-		k.Build(BlockSpec{Name: name, Parents: []string{"genesis"}, Transactions: [][]byte{everything}})
+		everything := testkit.Pay(t, k.Network(), testkit.Cast[0], mazzaroth.Payment{To: testkit.Cast[1+i].Address(), Amount: testkit.CastBalance})
+		k.Build(mazzaroth.BlockSpec{Name: name, Parents: []string{"genesis"}, Transactions: [][]byte{everything}})
 	}
 	e, err := k.Engine()
 	require.NoError(t, err)
-	next := mineTemplate(t, e, Address{})
+	next := testkit.MineTemplate(t, e, mazzaroth.Address{})
 	requireNamed(t, k, "A B")(next.Header.Parents, nil)
-	mustImport(t, e, next)
-	require.EqualValues(t, 3*castBalance, mustAccount(t, e, cast[1].Address()).Balance+mustAccount(t, e, cast[2].Address()).Balance)
+	testkit.Import(t, e, next)
+	require.EqualValues(t, 3*testkit.CastBalance, testkit.Account(t, e, testkit.Cast[1].Address()).Balance+testkit.Account(t, e, testkit.Cast[2].Address()).Balance)
 }
 
 // listingOne is the paper's recursive algorithm, for all that lies below the parents.
 // Where the paper leaves a tie open, the higher hash counts as the larger.
-func listingOne(parents []*plainBlock) []*plainBlock {
+func listingOne(parents []*testkit.PlainBlock) []*testkit.PlainBlock {
 	if len(parents) == 0 {
 		return nil
 	}
-	bySize := func(a, b *plainBlock) int { return cmp.Or(cmp.Compare(a.size(), b.size()), a.hash.Compare(b.hash)) }
+	bySize := func(a, b *testkit.PlainBlock) int {
+		return cmp.Or(cmp.Compare(a.Size(), b.Size()), a.Hash.Compare(b.Hash))
+	}
 	largest := slices.MaxFunc(parents, bySize)
-	ordered := append(listingOne(largest.parents), largest)
+	ordered := append(listingOne(largest.Parents), largest)
 
-	var rest, end []*plainBlock
+	var rest, end []*testkit.PlainBlock
 	for queue := slices.Clone(parents); len(queue) > 0; queue = queue[1:] {
 		if b := queue[0]; !slices.Contains(ordered, b) && !slices.Contains(rest, b) {
-			rest, queue = append(rest, b), append(queue, b.parents...)
+			rest, queue = append(rest, b), append(queue, b.Parents...)
 		}
 	}
 	for slices.SortFunc(rest, bySize); len(rest) > 0; {
-		i := slices.IndexFunc(rest, func(b *plainBlock) bool {
-			return !slices.ContainsFunc(rest, func(other *plainBlock) bool { return other.past[b] })
+		i := slices.IndexFunc(rest, func(b *testkit.PlainBlock) bool {
+			return !slices.ContainsFunc(rest, func(other *testkit.PlainBlock) bool { return other.Past[b] })
 		})
 		end = slices.Insert(end, 0, rest[i])
 		rest = slices.Delete(rest, i, i+1)
@@ -119,23 +129,23 @@ func listingOne(parents []*plainBlock) []*plainBlock {
 // the order of the largest tip, and has the poorly connected blocks at its end.
 func TestPaperOrderIsListingOne(t *testing.T) {
 	for seed := range uint64(20) {
-		dag := NewMemDAG()
-		orderer, plain := NewPaperOrderer(dag), &plainDAG{paper: true, blocks: map[Hash]*plainBlock{}}
-		shape := randomShape(rand.New(rand.NewPCG(seed, 0)), 1+3*int(seed))
+		dag := mazzaroth.NewMemDAG()
+		orderer, plain := mazzaroth.NewPaperOrderer(dag), &testkit.PlainDAG{Paper: true, Blocks: map[mazzaroth.Hash]*testkit.PlainBlock{}}
+		shape := testkit.RandomShape(rand.New(rand.NewPCG(seed, 0)), 1+3*int(seed))
 		for _, b := range shape {
-			require.NoError(t, orderer.Add(b.hash, b.parents, nil))
-			plain.blocks[b.hash] = plain.place(b.hash, b.parents, big.NewInt(1))
+			require.NoError(t, orderer.Add(b.Hash, b.Parents, nil))
+			plain.Blocks[b.Hash] = plain.Place(b.Hash, b.Parents, big.NewInt(1))
 		}
-		var want []Hash
-		for _, b := range listingOne(plain.place(Hash{}, dag.Tips(), big.NewInt(1)).parents) {
-			want = append(want, b.hash)
+		var want []mazzaroth.Hash
+		for _, b := range listingOne(plain.Place(mazzaroth.Hash{}, dag.Tips(), big.NewInt(1)).Parents) {
+			want = append(want, b.Hash)
 		}
 		require.Len(t, want, len(shape))
-		require.Equal(t, want, mustCollect(t, orderer.Order(0)))
+		require.Equal(t, want, testkit.Collect(t, orderer.Order(0)))
 	}
 
 	k, _, orderer := figureOne(t)
-	whole := k.Names(mustCollect(t, orderer.Order(0)))
+	whole := k.Names(testkit.Collect(t, orderer.Order(0)))
 	require.Equal(t, []string{"D", "C", "E", "F", "H"}, whole[3:])
 	require.Equal(t, k.Order("F"), whole[:7])
 }
@@ -145,8 +155,8 @@ func TestPaperOrderIsListingOne(t *testing.T) {
 // them as leaves it its own head needs only the square root of their number, or so.
 func TestPaperDepartureSizeIsNoSafeWeight(t *testing.T) {
 	const honest, secret = 400, 30
-	attack := func(rule OrderRule) Update {
-		k := NewKit(Config{Params: Params{Order: rule}})
+	attack := func(rule mazzaroth.OrderRule) mazzaroth.Update {
+		k := mazzaroth.NewKit(mazzaroth.Config{Params: mazzaroth.Params{Order: rule}})
 		k.Chain("h", "genesis", honest)
 		e, err := k.Engine()
 		require.NoError(t, err)
@@ -159,44 +169,88 @@ func TestPaperDepartureSizeIsNoSafeWeight(t *testing.T) {
 		}
 		require.NoError(t, k.Err())
 		require.Greater(t, k.Block(last).Header.Size, e.Best().Size)
-		return mustImport(t, e, k.Blocks()[honest:]...)
+		return testkit.Import(t, e, k.Blocks()[honest:]...)
 	}
-	require.Len(t, attack(OrderPaper).Undone, honest)
-	require.Empty(t, attack(OrderDefault).Undone)
+	require.Len(t, attack(mazzaroth.OrderPaper).Undone, honest)
+	require.Empty(t, attack(mazzaroth.OrderDefault).Undone)
+}
+
+// Two accounts, the payer's with the lower address.
+var (
+	holderKeys       = slices.SortedFunc(slices.Values(testkit.Cast), func(a, b mazzaroth.Key) int { return mazzaroth.Hash(a.Address()).Compare(mazzaroth.Hash(b.Address())) })
+	holderA, holderB = holderKeys[0].Address(), holderKeys[1].Address()
+)
+
+// A ledgerRig is a ledger and the last step that was applied to it.
+type ledgerRig struct {
+	*mazzaroth.Ledger
+	t       *testing.T
+	network mazzaroth.Hash
+	step    mazzaroth.Step
+	receipt mazzaroth.Receipt
+}
+
+func newLedgerRig(t *testing.T, balances map[mazzaroth.Address]uint64) *ledgerRig {
+	p := mazzaroth.Params{Balances: balances}
+	ledger, err := mazzaroth.NewLedger(p)
+	require.NoError(t, err)
+	return &ledgerRig{Ledger: ledger, t: t, network: testkit.New(t, mazzaroth.Config{Params: p}).Network()}
+}
+
+func (r *ledgerRig) tx(signer mazzaroth.Key, entries ...mazzaroth.TxEntry) []byte {
+	tx := mazzaroth.Transaction{Entries: entries}
+	require.NoError(r.t, tx.Sign(r.network, signer))
+	encoded, err := tx.MarshalBinary()
+	require.NoError(r.t, err)
+	return encoded
+}
+
+// block applies the next step, and returns what was accepted.
+func (r *ledgerRig) block(txs ...[]byte) []bool {
+	r.step = mazzaroth.Step{Position: r.step.Position + 1, Miner: mazzaroth.Address{0xee}, Share: mazzaroth.FullShare, Transactions: txs}
+	var err error
+	r.receipt, err = r.Apply(r.step)
+	require.NoError(r.t, err)
+	require.Empty(r.t, r.receipt.Data)
+	return r.receipt.Accepted
+}
+
+func (r *ledgerRig) balances() [2]uint64 {
+	return [2]uint64{r.Account(holderA).Balance, r.Account(holderB).Balance}
 }
 
 // stated makes the paper's transaction: each holder's balance before and after.
-func stated(r *ledgerRig, from Address, had, keeps uint64, to Address, got, gets uint64) []byte {
-	return r.tx(0,
-		TxEntry{Address: from, Balance: &had, Pays: had - keeps, Nonce: r.Account(from).Nonce},
-		TxEntry{Address: to, Balance: &got, Receives: gets - got})
+func stated(r *ledgerRig, had, keeps, got, gets uint64) []byte {
+	return r.tx(holderKeys[0],
+		mazzaroth.TxEntry{Address: holderA, Balance: &had, Pays: had - keeps, Nonce: r.Account(holderA).Nonce},
+		mazzaroth.TxEntry{Address: holderB, Balance: &got, Receives: gets - got})
 }
 
 // Section 3.1: the totals before and after are equal, and whoever loses must sign.
 func TestPaperTransactionForm(t *testing.T) {
-	r := newLedgerRig(t, map[Address]uint64{holderA: 10})
-	require.NoError(t, r.Check([][]byte{stated(r, holderA, 10, 7, holderB, 0, 3)}), "only the payer has signed")
+	r := newLedgerRig(t, map[mazzaroth.Address]uint64{holderA: 10})
+	require.NoError(t, r.Check([][]byte{stated(r, 10, 7, 0, 3)}), "only the payer has signed")
 
-	tx := Transaction{Entries: []TxEntry{{Address: holderA, Pays: 3}, {Address: holderB, Receives: 3}}}
+	tx := mazzaroth.Transaction{Entries: []mazzaroth.TxEntry{{Address: holderA, Pays: 3}, {Address: holderB, Receives: 3}}}
 	unsigned, err := tx.MarshalBinary()
 	require.NoError(t, err)
-	require.ErrorIs(t, r.Check([][]byte{unsigned}), ErrTransaction)
+	require.ErrorIs(t, r.Check([][]byte{unsigned}), mazzaroth.ErrTransaction)
 	for _, tx.Entries[1].Receives = range []uint64{2, 4} {
 		_, err := tx.MarshalBinary()
-		require.ErrorIs(t, err, ErrTransaction)
+		require.ErrorIs(t, err, mazzaroth.ErrTransaction)
 	}
 }
 
 // Section 3.1: going forward, a transaction counts if the balances that it starts from
 // are true, and is passed over if not. An account may refuse small amounts.
 func TestPaperTransactionValidity(t *testing.T) {
-	r := newLedgerRig(t, map[Address]uint64{holderA: 10})
+	r := newLedgerRig(t, map[mazzaroth.Address]uint64{holderA: 10})
 	require.Equal(t, []bool{false, false, true},
-		r.block(stated(r, holderA, 9, 6, holderB, 0, 3), stated(r, holderA, 10, 7, holderB, 1, 4), stated(r, holderA, 10, 7, holderB, 0, 3)))
-	require.Equal(t, []uint64{7, 3}, r.balances(holderA, holderB))
+		r.block(stated(r, 9, 6, 0, 3), stated(r, 10, 7, 1, 4), stated(r, 10, 7, 0, 3)))
+	require.Equal(t, [2]uint64{7, 3}, r.balances())
 
-	r.block(r.tx(0, TxEntry{Address: holderB, Minimum: &MinimumChange{New: 2}}))
-	require.Equal(t, []bool{false, true}, r.block(stated(r, holderA, 7, 6, holderB, 3, 4), stated(r, holderA, 7, 5, holderB, 3, 5)))
+	r.block(r.tx(holderKeys[1], mazzaroth.TxEntry{Address: holderB, Minimum: &mazzaroth.MinimumChange{New: 2}}))
+	require.Equal(t, []bool{false, true}, r.block(stated(r, 7, 6, 3, 4), stated(r, 7, 5, 3, 5)))
 }
 
 // Section 3.1 goes backward by undoing any transaction whose closing balances are true.
@@ -216,18 +270,17 @@ func TestPaperDepartureRollbackNeedsReceipts(t *testing.T) {
 		"a parallel block had it too":   {pair{10, 0}, pair{10, 0}, pair{7, 3}, true},
 		"it ends where the state stood": {pair{5, 5}, pair{10, 0}, pair{5, 5}, false},
 	} {
-		r := newLedgerRig(t, map[Address]uint64{holderA: c.genesis[0], holderB: c.genesis[1]})
-		now := func() pair { return pair(r.balances(holderA, holderB)) }
-		tx := stated(r, holderA, c.before[0], c.after[0], holderB, c.before[1], c.after[1])
+		r := newLedgerRig(t, map[mazzaroth.Address]uint64{holderA: c.genesis[0], holderB: c.genesis[1]})
+		tx := stated(r, c.before[0], c.after[0], c.before[1], c.after[1])
 		if c.earlierCopy {
 			r.block(tx)
 		}
-		want, root := now(), r.root()
+		want, root := r.balances(), testkit.Root(t, r)
 		require.Equal(t, []bool{false}, r.block(tx), name)
-		require.NotEqual(t, want, printed(now(), c.before, c.after), name)
-		r.undo()
-		require.Equal(t, want, now(), name)
-		require.Equal(t, root, r.root(), name)
+		require.NotEqual(t, want, printed(r.balances(), c.before, c.after), name)
+		require.NoError(t, r.Revert(r.step, r.receipt))
+		require.Equal(t, want, r.balances(), name)
+		require.Equal(t, root, testkit.Root(t, r), name)
 	}
 }
 
@@ -236,9 +289,9 @@ func TestPaperDepartureRollbackNeedsReceipts(t *testing.T) {
 func TestPaperMetrics(t *testing.T) {
 	k, _, orderer := figureOne(t)
 	require.Equal(t, "D", k.Name(k.Block("F").Header.Parents[0]), "the larger parent")
-	require.Equal(t, []string{"H", "C", "genesis"}, k.Names(mustCollect(t, Link(orderer, k.Hash("H")))))
+	require.Equal(t, []string{"H", "C", "genesis"}, k.Names(testkit.Collect(t, mazzaroth.Link(orderer, k.Hash("H")))))
 	for pair, want := range map[[2]string]string{{"E", "H"}: "C", {"D", "E"}: "genesis", {"F", "H"}: "genesis", {"F", "D"}: "D"} {
-		agreed, err := Agree(orderer, k.Hash(pair[0]), k.Hash(pair[1]))
+		agreed, err := mazzaroth.Agree(orderer, k.Hash(pair[0]), k.Hash(pair[1]))
 		require.NoError(t, err)
 		require.Equal(t, want, k.Name(agreed), pair)
 	}
@@ -254,15 +307,15 @@ func TestPaperStateRoots(t *testing.T) {
 	k, _, _ := figureOne(t)
 	e, err := k.Engine()
 	require.NoError(t, err)
-	roots := map[Hash]bool{}
+	roots := map[mazzaroth.Hash]bool{}
 	for _, b := range k.Blocks() {
 		order, ofHead := k.Order(k.Name(b.Hash())), k.Order(k.Name(b.Header.Parents[0]))
 		require.Equal(t, ofHead, order[:len(ofHead)])
 
-		ledger, _ := replay(t, k, plainOf(k), b.Hash())
-		require.Equal(t, mustRoot(t, ledger), b.Header.StateRoot)
-		require.NoError(t, e.ReadStateAt(b.Hash(), func(_ *Header, machine StateMachine) error {
-			require.Equal(t, b.Header.StateRoot, mustRoot(t, machine))
+		ledger, _ := testkit.Replay(t, k, testkit.PlainOf(t, k), b.Hash())
+		require.Equal(t, testkit.Root(t, ledger), b.Header.StateRoot)
+		require.NoError(t, e.ReadStateAt(b.Hash(), func(_ *mazzaroth.Header, machine mazzaroth.StateMachine) error {
+			require.Equal(t, b.Header.StateRoot, testkit.Root(t, machine))
 			return nil
 		}))
 		roots[b.Header.StateRoot] = true
@@ -271,7 +324,7 @@ func TestPaperStateRoots(t *testing.T) {
 }
 
 // laterDistance returns the mean distance over the second half of a simulated run.
-func laterDistance(t *testing.T, s Simulation) float64 {
+func laterDistance(t *testing.T, s mazzaroth.Simulation) float64 {
 	result, err := s.Run(t.Context())
 	require.NoError(t, err)
 	var sum float64
@@ -286,7 +339,7 @@ func laterDistance(t *testing.T, s Simulation) float64 {
 // published means on the network of 1,000 miners, which we meet within a fifth.
 func TestPaperDistanceRisesWithBPD(t *testing.T) {
 	for bpd, published := range map[float64]float64{3: 6.08, 5: 11.82, 10: 30.24} {
-		s := Simulation{Params: Params{Order: OrderPaper, Difficulty: DifficultyFixed}, Ticks: true, BPD: bpd, Blocks: 8000}
+		s := mazzaroth.Simulation{Params: mazzaroth.Params{Order: mazzaroth.OrderPaper, Difficulty: mazzaroth.DifficultyFixed}, Ticks: true, BPD: bpd, Blocks: 8000}
 		require.InEpsilon(t, published, laterDistance(t, s), 0.2, "BPD %v", bpd)
 	}
 }
@@ -297,42 +350,43 @@ func TestPaperSplitShowsInDistance(t *testing.T) {
 	k := paperKit()
 	k.Chain("east", "genesis", 50)
 	k.Chain("west", "genesis", 40)
-	agreed, err := Agree(k.cursor.index.orderer, k.cursor.index.dag.Tips()...)
+	m := testkit.NewMirror(t, k)
+	agreed, err := mazzaroth.Agree(m.Orderer, m.DAG.Tips()...)
 	require.NoError(t, err)
 	require.Equal(t, "genesis", k.Name(agreed))
 	require.EqualValues(t, 91, k.Add("joined", "east50", "west40").Header.Distance)
 }
 
 // paperController aims at BPD 5, on a network where the distance is 1 + 4 × BPD.
-func paperController(t *testing.T, epoch uint64) DifficultyController {
-	c, err := NewController(Params{
-		Difficulty: DifficultyPaper, Curve: Curve{{1, 5000}}, Epoch: epoch, EasiestTarget: TargetFor(2), InitialTarget: TargetFor(1 << 20),
+func paperController(t *testing.T, epoch uint64) mazzaroth.DifficultyController {
+	c, err := mazzaroth.NewController(mazzaroth.Params{
+		Difficulty: mazzaroth.DifficultyPaper, Curve: mazzaroth.Curve{{BPD: 1, MilliDistance: 5000}}, Epoch: epoch, EasiestTarget: mazzaroth.TargetFor(2), InitialTarget: mazzaroth.TargetFor(1 << 20),
 	})
 	require.NoError(t, err)
 	return c
 }
 
 // attempts returns how many hashes a block takes.
-func attempts(target Target) float64 { return target.Work().Float64() }
+func attempts(target mazzaroth.Target) float64 { return target.Work().Float64() }
 
 // Section 4.2: a block's SHA-256 must be below its target. Section 4.1: the target
 // comes from the DAG alone, so nothing that a miner writes or waits for can move it.
 func TestPaperProofOfWork(t *testing.T) {
-	k := NewKit(Config{Params: Params{Order: OrderPaper, Difficulty: DifficultyPaper, InitialTarget: TargetFor(64)}})
+	k := mazzaroth.NewKit(mazzaroth.Config{Params: mazzaroth.Params{Order: mazzaroth.OrderPaper, Difficulty: mazzaroth.DifficultyPaper, InitialTarget: mazzaroth.TargetFor(64)}})
 	k.Add("A", "genesis")
 	k.Add("B", "genesis")
 	early := k.Add("early", "A", "B")
 	k.Chain("meanwhile", "early", 5)
-	late := k.Build(BlockSpec{Name: "late", Parents: []string{"A", "B"}, Miner: Address{1}})
-	lazy := k.Build(BlockSpec{Name: "lazy", Parents: []string{"A", "B"}, Break: ErrWork})
+	late := k.Build(mazzaroth.BlockSpec{Name: "late", Parents: []string{"A", "B"}, Miner: mazzaroth.Address{1}})
+	lazy := k.Build(mazzaroth.BlockSpec{Name: "lazy", Parents: []string{"A", "B"}, Break: mazzaroth.ErrWork})
 	e, err := k.Engine()
 	require.NoError(t, err)
 	require.Equal(t, early.Header.Target, late.Header.Target)
 
-	seal := late.Header.seal()
-	require.Negative(t, Hash(sha256.Sum256(binary.BigEndian.AppendUint64(seal[:], late.Header.Nonce))).Compare(Hash(late.Header.Target)))
+	seal := late.Header.Job().Seal
+	require.Negative(t, mazzaroth.Hash(sha256.Sum256(binary.BigEndian.AppendUint64(seal[:], late.Header.Nonce))).Compare(mazzaroth.Hash(late.Header.Target)))
 	_, err = e.Submit(lazy)
-	require.ErrorIs(t, err, ErrWork)
+	require.ErrorIs(t, err, mazzaroth.ErrWork)
 }
 
 // Equation 1 multiplies the target by f(DIS) / PBPD. A larger target is easier, so too
@@ -348,8 +402,8 @@ func TestPaperDepartureRatioIsInverted(t *testing.T) {
 		}
 		require.True(t, printed < 0.01*aim || printed > 100*aim, "from BPD %v to %v", start, printed)
 
-		head := []DifficultySample{{Target: TargetFor(1 << 20)}}
-		next, err := c.Next(DifficultyInput{Size: 100, Distance: uint64(1 + 4*start), Parents: head, Added: head})
+		head := []mazzaroth.DifficultySample{{Target: mazzaroth.TargetFor(1 << 20)}}
+		next, err := c.Next(mazzaroth.DifficultyInput{Size: 100, Distance: uint64(1 + 4*start), Parents: head, Added: head})
 		require.NoError(t, err)
 		require.InEpsilon(t, aim, start*attempts(head[0].Target)/attempts(next.Target), 0.001)
 	}
@@ -358,10 +412,10 @@ func TestPaperDepartureRatioIsInverted(t *testing.T) {
 // Section 4.2: the short target is set for each block, from its own distance and the
 // mean of its parents' targets.
 func TestPaperShortTarget(t *testing.T) {
-	parents := []DifficultySample{{Target: TargetFor(1 << 20), Distance: 9}, {Target: TargetFor(3 << 20), Distance: 99}}
+	parents := []mazzaroth.DifficultySample{{Target: mazzaroth.TargetFor(1 << 20), Distance: 9}, {Target: mazzaroth.TargetFor(3 << 20), Distance: 99}}
 	const mean = 1.5 * (1 << 20) // The mean of 1 and 1/3 is 1/1.5.
 	for distance, want := range map[uint64]float64{21: mean, 41: 2 * mean, 11: mean / 2} {
-		next, err := paperController(t, 0).Next(DifficultyInput{Size: 100, Distance: distance, Parents: parents, Added: parents})
+		next, err := paperController(t, 0).Next(mazzaroth.DifficultyInput{Size: 100, Distance: distance, Parents: parents, Added: parents})
 		require.NoError(t, err)
 		require.InEpsilon(t, want, attempts(next.Target), 0.001, "distance %d", distance)
 	}
@@ -370,17 +424,17 @@ func TestPaperShortTarget(t *testing.T) {
 // Section 4.2: the long target is set every 2016 × 10 × 60 blocks, from the means of
 // those, and a block must meet both targets.
 func TestPaperLongTarget(t *testing.T) {
-	p, err := Params{Difficulty: DifficultyPaper}.WithDefaults()
+	p, err := mazzaroth.Params{Difficulty: mazzaroth.DifficultyPaper}.WithDefaults()
 	require.NoError(t, err)
 	require.EqualValues(t, 2016*10*60, p.Epoch)
 
 	// Every earlier block has the distance of BPD 10. The new one's own asks for
 	// a target that is 5 times easier than theirs, or 4 times harder.
 	const epoch, usual = 8, 1 << 20
-	c, head := paperController(t, epoch), []DifficultySample{{Target: TargetFor(usual), Distance: 41}}
+	c, head := paperController(t, epoch), []mazzaroth.DifficultySample{{Target: mazzaroth.TargetFor(usual), Distance: 41}}
 	var state []byte
 	for size := uint64(2); size <= 2*epoch; size++ {
-		in := DifficultyInput{Size: size, Distance: 5, State: state, Parents: head, Added: head}
+		in := mazzaroth.DifficultyInput{Size: size, Distance: 5, State: state, Parents: head, Added: head}
 		easier, err := c.Next(in)
 		require.NoError(t, err)
 		want := usual / 5.0
@@ -401,8 +455,10 @@ func TestPaperLongTarget(t *testing.T) {
 // and a lower PBPD buys a lower distance. This is the default controller, since the
 // paper's own swings too widely to hold a mean.
 func TestPaperPBPDSetsTheDistance(t *testing.T) {
+	curve := defaultCurve(t)
 	for _, pbpd := range []uint64{2, 8} {
-		got := laterDistance(t, Simulation{Params: Params{PBPD: pbpd}, BPD: 5, Blocks: 6000})
-		require.InEpsilon(t, float64(defaultCurve().milliDistance(pbpd))/milli, got, 0.25, "PBPD %d", pbpd)
+		point := curve[slices.IndexFunc(curve, func(p mazzaroth.CurvePoint) bool { return p.BPD == pbpd })]
+		got := laterDistance(t, mazzaroth.Simulation{Params: mazzaroth.Params{PBPD: pbpd}, BPD: 5, Blocks: 6000})
+		require.InEpsilon(t, float64(point.MilliDistance)/1000, got, 0.25, "PBPD %d", pbpd)
 	}
 }

@@ -1,4 +1,4 @@
-package mazzaroth
+package enginetest
 
 import (
 	"encoding/json"
@@ -12,11 +12,15 @@ import (
 	"testing"
 
 	"github.com/stretchr/testify/require"
+
+	"github.com/mazzaroth-go/mazzaroth"
+	"github.com/mazzaroth-go/mazzaroth/internal/testenv"
+	"github.com/mazzaroth-go/mazzaroth/internal/testkit"
 )
 
 // TestScenarios runs the files in testdata/scenarios, whose README.md lists the commands.
 func TestScenarios(t *testing.T) {
-	files, err := filepath.Glob("testdata/scenarios/*.txt")
+	files, err := filepath.Glob(testenv.Path(t, "testdata", "scenarios", "*.txt"))
 	require.NoError(t, err)
 	require.NotEmpty(t, files)
 	for _, file := range files {
@@ -27,7 +31,7 @@ func TestScenarios(t *testing.T) {
 			for i := range 5 { // The network's name changes every hash.
 				require.Equal(t, got, runScenario(t, string(script), fmt.Sprint(i)), "the outcome hangs on a tie")
 			}
-			checkGolden(t, filepath.Join("scenarios", filepath.Base(file)), []byte(got))
+			testenv.Golden(t, filepath.Join("scenarios", filepath.Base(file)), []byte(got))
 		})
 	}
 }
@@ -52,22 +56,22 @@ type scenario struct {
 	network string
 	out     strings.Builder
 
-	config Config
-	kit    *Kit
-	engine *Engine
-	extra  map[string]*Block // the blocks that the kit did not build
+	config mazzaroth.Config
+	kit    *mazzaroth.Kit
+	engine *mazzaroth.Engine
+	extra  map[string]*mazzaroth.Block // the blocks that the kit did not build
 	txs    map[string][]byte
-	names  map[Hash]string // of transactions and extra blocks
-	added  []*Block
+	names  map[mazzaroth.Hash]string // of transactions and extra blocks
+	added  []*mazzaroth.Block
 }
 
 var (
-	scenarioPeople = map[string]Key{"alice": cast[0], "bob": cast[1], "carol": cast[2], "dave": cast[3]}
+	scenarioPeople = map[string]mazzaroth.Key{"alice": testkit.Cast[0], "bob": testkit.Cast[1], "carol": testkit.Cast[2], "dave": testkit.Cast[3]}
 	scenarioErrors = map[string]error{
-		"duplicate": ErrDuplicate, "orphan": ErrOrphan, "invalid": ErrInvalid, "pruned": ErrPruned, "finality": ErrFinality,
-		"encoding": ErrEncoding, "too-large": ErrTooLarge, "network": ErrNetwork, "work": ErrWork, "target": ErrTarget,
-		"parents": ErrParents, "placement": ErrPlacement, "merge-set": ErrMergeSet, "merge-depth": ErrMergeDepth,
-		"body": ErrBody, "transaction": ErrTransaction, "state-root": ErrStateRoot, "unknown": ErrUnknownBlock,
+		"duplicate": mazzaroth.ErrDuplicate, "orphan": mazzaroth.ErrOrphan, "invalid": mazzaroth.ErrInvalid, "pruned": mazzaroth.ErrPruned, "finality": mazzaroth.ErrFinality,
+		"encoding": mazzaroth.ErrEncoding, "too-large": mazzaroth.ErrTooLarge, "network": mazzaroth.ErrNetwork, "work": mazzaroth.ErrWork, "target": mazzaroth.ErrTarget,
+		"parents": mazzaroth.ErrParents, "placement": mazzaroth.ErrPlacement, "merge-set": mazzaroth.ErrMergeSet, "merge-depth": mazzaroth.ErrMergeDepth,
+		"body": mazzaroth.ErrBody, "transaction": mazzaroth.ErrTransaction, "state-root": mazzaroth.ErrStateRoot, "unknown": mazzaroth.ErrUnknownBlock,
 	}
 )
 
@@ -80,19 +84,19 @@ func (s *scenario) run(command string, args []string) {
 	case "submit":
 		s.submit(s.blocks(args)...)
 	case "mine":
-		block := mineTemplate(s.t, s.engine, Address{1})
+		block := testkit.MineTemplate(s.t, s.engine, mazzaroth.Address{1})
 		s.extra[args[0]], s.names[block.Hash()] = block, args[0]
 		s.say("%s is on %s", args[0], s.set(block.Header.Parents))
 		s.submit(block)
 	case "restart":
 		require.NoError(s.t, s.engine.Close())
-		s.engine = mustNew(s.t, s.config)
+		s.engine = testkit.New(s.t, s.config)
 	case "compare":
-		fresh := mustNew(s.t, s.kit.Config())
-		mustImport(s.t, fresh, s.added...)
-		require.Equal(s.t, ask(s.t, fresh, s.added), ask(s.t, s.engine, s.added))
+		fresh := testkit.New(s.t, s.kit.Config())
+		testkit.Import(s.t, fresh, s.added...)
+		require.Equal(s.t, testkit.Ask(s.t, fresh, s.added), testkit.Ask(s.t, s.engine, s.added))
 	case "order":
-		s.say("%s", s.list(mustCollect(s.t, s.engine.Order(0))))
+		s.say("%s", s.list(testkit.Collect(s.t, s.engine.Order(0))))
 	case "status":
 		e := s.engine
 		s.say("best %s; confirmed %s; final %s; tips %s; missing %s", s.name(e.Best().Hash()),
@@ -110,32 +114,32 @@ func (s *scenario) run(command string, args []string) {
 // costlyMerges makes a block with several parents take 4 times the work of its head.
 type costlyMerges struct{}
 
-func (costlyMerges) Next(in DifficultyInput) (Difficulty, error) {
+func (costlyMerges) Next(in mazzaroth.DifficultyInput) (mazzaroth.Difficulty, error) {
 	target := in.Parents[0].Target.Int()
 	if len(in.Parents) > 1 {
 		target.Rsh(target, 2)
 	}
-	return Difficulty{Target: target.Bytes32()}, nil
+	return mazzaroth.Difficulty{Target: target.Bytes32()}, nil
 }
 
 func (s *scenario) start(settings string) {
 	given := struct {
-		Params
+		mazzaroth.Params
 		Prune        bool `json:"prune"`
 		MaxOrphans   int  `json:"max_orphans"`
 		CostlyMerges bool `json:"costly_merges"`
-	}{Params: Params{Name: s.network, PBPD: 1, Curve: Curve{{1, 1300}}, Window: 4, Balances: map[Address]uint64{cast[0].Address(): 100}}}
+	}{Params: mazzaroth.Params{Name: s.network, PBPD: 1, Curve: mazzaroth.Curve{{BPD: 1, MilliDistance: 1300}}, Window: 4, Balances: map[mazzaroth.Address]uint64{testkit.Cast[0].Address(): 100}}}
 	decoder := json.NewDecoder(strings.NewReader(settings))
 	decoder.DisallowUnknownFields()
 	require.NoError(s.t, decoder.Decode(&given))
-	config := Config{Params: given.Params, Prune: given.Prune, MaxOrphans: given.MaxOrphans}
+	config := mazzaroth.Config{Params: given.Params, Prune: given.Prune, MaxOrphans: given.MaxOrphans}
 	if given.CostlyMerges {
 		config.Difficulty = costlyMerges{}
 	}
-	s.kit, s.extra, s.txs, s.names, s.added = NewKit(config), map[string]*Block{}, map[string][]byte{}, map[Hash]string{}, nil
+	s.kit, s.extra, s.txs, s.names, s.added = mazzaroth.NewKit(config), map[string]*mazzaroth.Block{}, map[string][]byte{}, map[mazzaroth.Hash]string{}, nil
 	s.config = s.kit.Config()
-	s.config.Store = NewMemStore()
-	s.engine = mustNew(s.t, s.config)
+	s.config.Store = mazzaroth.NewMemStore()
+	s.engine = testkit.New(s.t, s.config)
 }
 
 // clauses splits words at keywords, of which "breaking" is the last. Words before the
@@ -170,15 +174,15 @@ func (s *scenario) number(words ...string) int {
 }
 
 func (s *scenario) build(command, name string, c map[string][]string) {
-	person := func(clause string) Key { return firstOrZero(lookUp(s, scenarioPeople, c[clause])) }
+	person := func(clause string) mazzaroth.Key { return firstOrZero(lookUp(s, scenarioPeople, c[clause])) }
 	number := func(clause string) uint64 { return uint64(s.number(c[clause]...)) }
 	switch command {
 	case "pay":
-		payment := Payment{To: person("to").Address(), Amount: number(""), Fee: number("fee"), Nonce: number("nonce")}
-		s.txs[name] = mustPay(s.t, s.kit.Network(), person("from"), payment)
-		s.names[HashOf(s.txs[name])] = name
+		payment := mazzaroth.Payment{To: person("to").Address(), Amount: number(""), Fee: number("fee"), Nonce: number("nonce")}
+		s.txs[name] = testkit.Pay(s.t, s.kit.Network(), person("from"), payment)
+		s.names[mazzaroth.HashOf(s.txs[name])] = name
 	case "block":
-		s.kit.Build(BlockSpec{
+		s.kit.Build(mazzaroth.BlockSpec{
 			Name: name, Parents: c["on"], Miner: person("by").Address(),
 			Transactions: lookUp(s, s.txs, c["with"]), Break: firstOrZero(lookUp(s, scenarioErrors, c["breaking"])),
 		})
@@ -208,7 +212,7 @@ func numbered(name string) (prefix string, n int) {
 	return prefix, n
 }
 
-func (s *scenario) blocks(names []string) (blocks []*Block) {
+func (s *scenario) blocks(names []string) (blocks []*mazzaroth.Block) {
 	for _, name := range names {
 		if first, last, isRange := strings.Cut(name, ".."); isRange {
 			_, end := numbered(last)
@@ -222,7 +226,7 @@ func (s *scenario) blocks(names []string) (blocks []*Block) {
 	return blocks
 }
 
-func (s *scenario) block(name string) *Block {
+func (s *scenario) block(name string) *mazzaroth.Block {
 	if s.extra[name] != nil {
 		return s.extra[name]
 	}
@@ -231,7 +235,7 @@ func (s *scenario) block(name string) *Block {
 	return block
 }
 
-func (s *scenario) submit(blocks ...*Block) {
+func (s *scenario) submit(blocks ...*mazzaroth.Block) {
 	before := s.engine.Best().Hash()
 	u, err := s.engine.Import(blocks)
 	require.NoError(s.t, err)
@@ -275,7 +279,7 @@ func (s *scenario) standing(name string) string {
 }
 
 func (s *scenario) fate(name string) string {
-	fate, err := s.engine.Fate(HashOf(lookUp(s, s.txs, []string{name})[0]))
+	fate, err := s.engine.Fate(mazzaroth.HashOf(lookUp(s, s.txs, []string{name})[0]))
 	require.NoError(s.t, err)
 	if !fate.Ordered {
 		return string(fate.Outcome)
@@ -284,7 +288,7 @@ func (s *scenario) fate(name string) string {
 }
 
 func (s *scenario) balance(name string) string {
-	return fmt.Sprint(mustAccount(s.t, s.engine, lookUp(s, scenarioPeople, []string{name})[0].Address()).Balance)
+	return fmt.Sprint(testkit.Account(s.t, s.engine, lookUp(s, scenarioPeople, []string{name})[0].Address()).Balance)
 }
 
 func (s *scenario) say(format string, args ...any) { fmt.Fprintf(&s.out, "> "+format+"\n", args...) }
@@ -301,14 +305,14 @@ func kinds(err error) string {
 	return strings.Join(names, ", ")
 }
 
-func (s *scenario) name(hash Hash) string {
+func (s *scenario) name(hash mazzaroth.Hash) string {
 	if name, ok := s.names[hash]; ok {
 		return name
 	}
 	return s.kit.Name(hash)
 }
 
-func (s *scenario) list(blocks []Hash) string {
+func (s *scenario) list(blocks []mazzaroth.Hash) string {
 	var names []string
 	for _, hash := range blocks {
 		names = append(names, s.name(hash))
@@ -317,12 +321,12 @@ func (s *scenario) list(blocks []Hash) string {
 }
 
 // set lists blocks by name, where the engine lists them by hash.
-func (s *scenario) set(blocks []Hash) string {
-	return s.list(slices.SortedFunc(slices.Values(blocks), func(a, b Hash) int { return strings.Compare(s.name(a), s.name(b)) }))
+func (s *scenario) set(blocks []mazzaroth.Hash) string {
+	return s.list(slices.SortedFunc(slices.Values(blocks), func(a, b mazzaroth.Hash) int { return strings.Compare(s.name(a), s.name(b)) }))
 }
 
 // executed shows a block's transactions after it: + if accepted, and - if ignored.
-func (s *scenario) executed(steps []Executed) string {
+func (s *scenario) executed(steps []mazzaroth.Executed) string {
 	var names []string
 	for _, x := range steps {
 		var txs []string

@@ -1,0 +1,71 @@
+package mazzaroth
+
+import (
+	"fmt"
+	"testing"
+
+	"github.com/holiman/uint256"
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+)
+
+func TestMergedShareFollowsWorkWithinAReachInWeight(t *testing.T) {
+	n := uint256.NewInt
+	share := func(order OrderRule, work, behind uint64) Share {
+		p := Params{Order: order, Window: 64}
+		return p.mergedShare(n(work), n(5000), n(1000), n(5000+behind))
+	}
+	assert.Equal(t, FullShare, share(OrderDefault, 1000, 1000))
+	assert.Equal(t, FullShare, share(OrderDefault, 3000, 1000))
+	assert.Equal(t, FullShare/4, share(OrderDefault, 250, 1000))
+	assert.Equal(t, FullShare, share(OrderDefault, 1000, 256_999))
+	assert.Zero(t, share(OrderDefault, 1000, 257_000))
+	assert.Equal(t, FullShare/4, share(OrderPaper, 250, 256))
+	assert.Zero(t, share(OrderPaper, 250, 257))
+}
+
+func TestOrphanFloodStaysWithinBounds(t *testing.T) {
+	for _, config := range []Config{{MaxOrphans: 50}, {MaxOrphanBytes: 20_000}} {
+		k := NewKit(config)
+		e := mustNew(t, k.Config())
+		k.Add("A", "genesis")
+		k.Add("B", "A")
+		for i := range 2000 {
+			b := k.Block("B")
+			b.Header.Parents = []Hash{HashOf(fmt.Append(nil, i)), {1}}
+			_, err := e.Submit(remine(b))
+			require.ErrorIs(t, err, ErrOrphan)
+		}
+		require.Len(t, e.Missing(), orphanCount(e)+1)
+		require.Equal(t, min(e.config.MaxOrphans, e.config.MaxOrphanBytes/int(k.Block("B").encodedLen()+32)), orphanCount(e))
+
+		_, err := e.Submit(k.Block("B"))
+		require.ErrorIs(t, err, ErrOrphan)
+		require.Equal(t, k.Hash("B"), mustImport(t, e, k.Block("A")).Best)
+	}
+}
+
+func TestDescendantsOfAnInvalidBlockDoNotWait(t *testing.T) {
+	k := NewKit(Config{})
+	bad := k.Build(BlockSpec{Name: "bad", Parents: []string{"genesis"}, Break: ErrPlacement})
+	child := k.Add("child", "genesis")
+	child.Header.Parents[0] = bad.Hash()
+	grandchild := k.Add("grandchild", "genesis")
+	grandchild.Header.Parents[0] = remine(child).Hash()
+
+	e := mustNew(t, k.Config())
+	_, err := e.Submit(child)
+	require.ErrorIs(t, err, ErrOrphan)
+	update, err := e.Submit(bad)
+	require.ErrorIs(t, err, ErrPlacement)
+	require.ErrorIs(t, update.Refused[1].Err, ErrParents)
+	_, err = e.Submit(remine(grandchild))
+	require.ErrorIs(t, err, ErrParents)
+	require.Empty(t, e.Missing())
+	require.Zero(t, orphanCount(e))
+}
+
+func orphanCount(e *Engine) int {
+	count, _ := e.orphans.Size()
+	return count
+}
