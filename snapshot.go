@@ -1,24 +1,14 @@
 package mazzaroth
 
 import (
-	"bufio"
 	"bytes"
 	"cmp"
-	"encoding/binary"
-	"errors"
 	"fmt"
-	"hash"
 	"io"
 	"slices"
 
-	sha256 "github.com/minio/sha256-simd"
-
 	"github.com/mazzaroth-go/mazzaroth/internal/records"
-)
-
-const (
-	snapshotMagic   = "MZSNAP"
-	snapshotVersion = 1
+	"github.com/mazzaroth-go/mazzaroth/internal/snapshot"
 )
 
 // WriteSnapshot writes to w all that [NewFromSnapshot] needs to start at a block of
@@ -34,30 +24,15 @@ func (e *Engine) WriteSnapshot(w io.Writer, block Hash) error {
 	if err != nil {
 		return err
 	}
-	digest := sha256.New()
-	out := bufio.NewWriter(io.MultiWriter(w, digest))
-	// A bufio.Writer keeps its first error for Flush.
-	field := func(data []byte) {
-		_, _ = out.Write(binary.BigEndian.AppendUint32(out.AvailableBuffer(), uint32(len(data))))
-		_, _ = out.Write(data)
-	}
-	_, _ = out.Write(append(append([]byte(snapshotMagic), snapshotVersion), e.genesis.hash[:]...))
+	out := snapshot.NewWriter(w, e.genesis.hash)
 	for _, n := range headers {
-		field(n.header.append(nil))
+		_ = out.Fields(n.header.append(nil)) // Close repeats the first error.
 	}
-	field(nil)
+	_ = out.Fields(nil)
 	for _, r := range records {
-		field(r.Key)
-		field(r.Value)
+		_ = out.Fields(r.Key, r.Value)
 	}
-	field(nil)
-	if err = out.Flush(); err == nil {
-		_, err = w.Write(digest.Sum(nil))
-	}
-	if err != nil {
-		return fmt.Errorf("writing a snapshot: %w", err)
-	}
-	return nil
+	return out.Close()
 }
 
 // snapshot returns the headers, children first, and the sorted state.
@@ -137,22 +112,32 @@ func NewFromSnapshot(config Config, r io.Reader, trusted Hash) (*Engine, error) 
 	} else if used {
 		return nil, fmt.Errorf("%w: a snapshot needs an empty store", ErrConfig)
 	}
-	in := &snapshotReader{r: bufio.NewReader(r), digest: sha256.New()}
-	if err := in.preamble(e.genesis.hash); err != nil {
+	in, err := snapshot.NewReader(r, e.genesis.hash)
+	if err != nil {
 		return nil, err
 	}
-	blocks, err := in.headers(&e.config.Params, e.Network(), trusted)
+	blocks, err := readHeaders(in, &e.config.Params, e.Network(), trusted)
 	if err != nil {
 		return nil, err
 	}
 	top := blocks[0]
 	b := newBatch(e.archive)
-	loadErr := loadState(e.machine, func(yield func(Record) bool) { in.records(b, yield) }, &top.header)
+	loadErr := loadState(e.machine, func(yield func(Record) bool) {
+		for {
+			key, value := in.Record(maxStateKeyBytes, maxStateValueBytes)
+			if key == nil {
+				return
+			}
+			if b.Add(records.StateKind, key, value); !yield(Record{Key: key, Value: value}) {
+				return
+			}
+		}
+	}, &top.header)
 	// If the stream broke off, that is why the root is wrong.
-	if err := cmp.Or(in.err, loadErr); err != nil {
+	if err := cmp.Or(in.Err(), loadErr); err != nil {
 		return nil, err
 	}
-	if err := in.end(); err != nil {
+	if err := in.Close(); err != nil {
 		return nil, err
 	}
 
@@ -177,68 +162,12 @@ func NewFromSnapshot(config Config, r io.Reader, trusted Hash) (*Engine, error) 
 	return e, nil
 }
 
-// A snapshotReader reads a snapshot's parts in turn. After an error, which stays in
-// err, every read gives nil.
-type snapshotReader struct {
-	r      *bufio.Reader
-	digest hash.Hash
-	err    error
-}
-
-func (s *snapshotReader) damaged(cause error) {
-	s.err = cmp.Or(s.err, fmt.Errorf("%w: snapshot: %w", ErrCorrupt, cause))
-}
-
-func (s *snapshotReader) read(n int) []byte {
-	if s.err != nil {
-		return nil
-	}
-	data := make([]byte, n)
-	if _, err := io.ReadFull(s.r, data); errors.Is(err, io.EOF) || errors.Is(err, io.ErrUnexpectedEOF) {
-		s.damaged(io.ErrUnexpectedEOF)
-		return nil
-	} else if err != nil {
-		s.err = fmt.Errorf("reading a snapshot: %w", err)
-		return nil
-	}
-	s.digest.Write(data)
-	return data
-}
-
-// field reads a length and that many bytes. It gives nil for a length of zero.
-func (s *snapshotReader) field(limit uint32) []byte {
-	length := s.read(4)
-	if length == nil {
-		return nil
-	}
-	switch n := binary.BigEndian.Uint32(length); {
-	case n > limit:
-		s.damaged(fmt.Errorf("%w: a field of %d bytes, the limit is %d", ErrTooLarge, n, limit))
-	case n > 0:
-		return s.read(int(n))
-	}
-	return nil
-}
-
-func (s *snapshotReader) preamble(genesis Hash) error {
-	if magic := s.read(len(snapshotMagic)); s.err == nil && string(magic) != snapshotMagic {
-		return fmt.Errorf("%w: this is not a snapshot", ErrCorrupt)
-	}
-	if version := s.read(1); s.err == nil && version[0] != snapshotVersion {
-		return fmt.Errorf("%w: the snapshot has version %d, and this release reads %d", ErrVersion, version[0], snapshotVersion)
-	}
-	if theirs := s.read(len(genesis)); s.err == nil && Hash(theirs) != genesis {
-		return fmt.Errorf("%w: the snapshot has genesis %v, and these parameters give %v", ErrNetwork, Hash(theirs), genesis)
-	}
-	return s.err
-}
-
-// headers reads the trusted block and its past, each named by one before it.
-func (s *snapshotReader) headers(p *Params, network, trusted Hash) ([]*entry, error) {
+// readHeaders reads the trusted block and its past, each named by one before it.
+func readHeaders(s *snapshot.Reader, p *Params, network, trusted Hash) ([]*entry, error) {
 	var blocks []*entry
 	var floor uint64
 	wanted := map[Hash]bool{trusted: true} // true if it must come
-	for data := s.field(maxHeaderBytes); data != nil; data = s.field(maxHeaderBytes) {
+	for data := s.Field(maxHeaderBytes); data != nil; data = s.Field(maxHeaderBytes) {
 		n := new(entry)
 		if err := n.header.UnmarshalBinary(data); err != nil {
 			return nil, fmt.Errorf("%w: snapshot: %w", ErrCorrupt, err)
@@ -260,40 +189,8 @@ func (s *snapshotReader) headers(p *Params, network, trusted Hash) ([]*entry, er
 	}
 	for block, must := range wanted {
 		if must {
-			s.damaged(fmt.Errorf("block %v is missing", block))
+			return nil, cmp.Or(s.Err(), snapshot.Damaged(fmt.Errorf("block %v is missing", block)))
 		}
 	}
-	return blocks, s.err
-}
-
-// records yields the state, and puts it in the batch.
-func (s *snapshotReader) records(b batch, yield func(Record) bool) {
-	var last []byte
-	for key := s.field(maxStateKeyBytes); key != nil; key = s.field(maxStateKeyBytes) {
-		r := Record{Key: key, Value: s.field(maxStateValueBytes)}
-		if r.Value == nil || bytes.Compare(key, last) <= 0 {
-			s.damaged(fmt.Errorf("state record %x is empty or out of order", key))
-			return
-		}
-		last = append(last[:0], key...)
-		if s.err = b.addState([]Record{r}); s.err != nil || !yield(r) {
-			return
-		}
-	}
-}
-
-func (s *snapshotReader) end() error {
-	want := s.digest.Sum(nil)
-	if got := s.read(len(want)); s.err == nil && !bytes.Equal(got, want) {
-		return fmt.Errorf("%w: the snapshot fails its checksum", ErrCorrupt)
-	}
-	if s.err != nil {
-		return s.err
-	}
-	if _, err := s.r.ReadByte(); err == nil {
-		return fmt.Errorf("%w: the snapshot has bytes after its end", ErrCorrupt)
-	} else if !errors.Is(err, io.EOF) {
-		return fmt.Errorf("reading a snapshot: %w", err)
-	}
-	return nil
+	return blocks, s.Err()
 }
