@@ -44,7 +44,9 @@ func inMemory(t require.TestingT, e *mazzaroth.Engine, block mazzaroth.Hash) (fo
 
 // encodedLen returns the length of a block, even of one that has no encoding.
 func encodedLen(t require.TestingT, b *mazzaroth.Block) uint64 {
-	n := len(testkit.Encode(t, &mazzaroth.Block{Header: b.Header}))
+	bare := &mazzaroth.Block{Header: b.Header}
+	bare.Header.Parents = nil
+	n := len(testkit.Encode(t, bare)) + len(b.Header.Parents)*len(mazzaroth.Hash{})
 	for _, tx := range b.Transactions {
 		n += txOverhead + len(tx)
 	}
