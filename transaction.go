@@ -1,11 +1,12 @@
 package mazzaroth
 
 import (
-	"encoding/binary"
 	"fmt"
 	"slices"
 
 	"github.com/oasisprotocol/curve25519-voi/primitives/ed25519"
+
+	"github.com/mazzaroth-go/mazzaroth/internal/ledger"
 )
 
 // A Transaction moves money among accounts of the [Ledger]. It takes effect as a
@@ -62,7 +63,7 @@ func (t *Transaction) Sign(network Hash, key Key) error {
 	if i < 0 || key.private == nil {
 		return fmt.Errorf("%w: the %v cannot sign this transaction", ErrConfig, key)
 	}
-	digest := signedDigest(network, body)
+	digest := ledger.Digest(network, body)
 	t.Entries[i].Signature = ed25519.Sign(key.private(), digest[:])
 	return nil
 }
@@ -77,34 +78,27 @@ func (t Transaction) MarshalBinary() ([]byte, error) {
 
 // encode returns the encoding, and the part of it that is signed.
 func (t *Transaction) encode() (encoded, body []byte, err error) {
-	if len(t.Entries) > maxEntries {
-		return nil, nil, invalidTransaction(fmt.Errorf("%w: %d entries, the limit is %d", ErrTooLarge, len(t.Entries), maxEntries))
+	if len(t.Entries) > ledger.MaxEntries {
+		return nil, nil, invalidTransaction(fmt.Errorf("%w: %d entries, the limit is %d", ErrTooLarge, len(t.Entries), ledger.MaxEntries))
 	}
-	entries := slices.Clone(t.Entries)
-	slices.SortFunc(entries, func(a, b TxEntry) int { return Hash(a.Address).Compare(Hash(b.Address)) })
-	encoded = append(make([]byte, 0, paymentBytes), transactionVersion, byte(len(entries)))
-	var signatures []byte
-	for _, e := range entries {
-		if err := e.checkShape(); err != nil {
+	entries := make([]ledger.Entry, len(t.Entries))
+	for i := range t.Entries {
+		if err := t.Entries[i].checkShape(); err != nil {
 			return nil, nil, invalidTransaction(err)
 		}
-		if encoded = e.append(encoded); e.signs() {
-			var signature [ed25519.SignatureSize]byte
-			copy(signature[:], e.Signature)
-			signatures = append(signatures, signature[:]...)
-		}
+		entries[i] = t.Entries[i].view()
 	}
-	encoded = append(encoded, signatures...)
+	encoded = ledger.Encode(entries)
 
 	// The decoder holds the rest of the rules.
-	var parsed parsedTx
-	if err := parsed.parse(encoded); err != nil {
+	var parsed ledger.Tx
+	if err := parsed.Parse(encoded); err != nil {
 		return nil, nil, invalidTransaction(err)
 	}
-	if parsed.fee != t.Fee {
-		return nil, nil, invalidTransaction(fmt.Errorf("the entries leave %d over, but the fee is %d", parsed.fee, t.Fee))
+	if parsed.Fee != t.Fee {
+		return nil, nil, invalidTransaction(fmt.Errorf("the entries leave %d over, but the fee is %d", parsed.Fee, t.Fee))
 	}
-	return encoded, parsed.body, nil
+	return encoded, parsed.Body, nil
 }
 
 // checkShape reports whether the encoding has room for all that e says.
@@ -118,57 +112,53 @@ func (e *TxEntry) checkShape() error {
 	return nil
 }
 
-func (e *TxEntry) append(b []byte) []byte {
-	at := len(b)
-	b = append(append(b, 0), e.Address[:]...)
-	field := func(flag entryFlags, values ...uint64) {
-		b[at] |= byte(flag)
-		for _, v := range values {
-			b = binary.BigEndian.AppendUint64(b, v)
-		}
-	}
+// view returns e as it is encoded. Its shape has been checked.
+func (e *TxEntry) view() ledger.Entry {
+	v := ledger.Entry{Address: (*ledger.Address)(&e.Address), Pays: e.Pays, Receives: e.Receives, Nonce: e.Nonce}
 	if e.Pays > 0 {
-		field(entryPays, e.Pays)
+		v.Flags |= ledger.Pays
 	}
 	if e.Receives > 0 {
-		field(entryReceives, e.Receives)
+		v.Flags |= ledger.Receives
 	}
 	if e.Balance != nil {
-		field(entryStatesBalance, *e.Balance)
+		v.Flags, v.Balance = v.Flags|ledger.StatesBalance, *e.Balance
 	}
 	if e.Minimum != nil {
-		field(entrySetsMinimum, e.Minimum.Old, e.Minimum.New)
+		v.Flags, v.OldMinimum, v.NewMinimum = v.Flags|ledger.SetsMinimum, e.Minimum.Old, e.Minimum.New
 	}
-	if e.signs() {
-		b = binary.BigEndian.AppendUint64(b, e.Nonce)
+	if len(e.Signature) > 0 {
+		v.Signature = (*[ed25519.SignatureSize]byte)(e.Signature)
 	}
-	return b
+	return v
 }
 
 // UnmarshalBinary reads what MarshalBinary wrote, and keeps no reference to data.
 // It does not check signatures. An error matches [ErrTransaction] and one of
 // [ErrEncoding], [ErrVersion] and [ErrTooLarge], and leaves t unchanged.
 func (t *Transaction) UnmarshalBinary(data []byte) error {
-	var parsed parsedTx
-	if err := parsed.parse(data); err != nil {
+	var parsed ledger.Tx
+	if err := parsed.Parse(data); err != nil {
 		return invalidTransaction(err)
 	}
-	entries := make([]TxEntry, len(parsed.entries))
-	for i, p := range parsed.entries {
-		e := TxEntry{Address: *p.address, Pays: p.pays, Receives: p.receives, Nonce: p.nonce}
-		if p.has(entryStatesBalance) {
-			e.Balance = new(p.balance)
+	entries := make([]TxEntry, len(parsed.Entries))
+	for i, p := range parsed.Entries {
+		e := TxEntry{Address: *p.Address, Pays: p.Pays, Receives: p.Receives, Nonce: p.Nonce}
+		if p.Has(ledger.StatesBalance) {
+			e.Balance = new(p.Balance)
 		}
-		if p.has(entrySetsMinimum) {
-			e.Minimum = new(p.minimum)
+		if p.Has(ledger.SetsMinimum) {
+			e.Minimum = &MinimumChange{Old: p.OldMinimum, New: p.NewMinimum}
 		}
-		if p.signs() && *p.signature != [ed25519.SignatureSize]byte{} {
-			e.Signature = slices.Clone(p.signature[:])
+		if p.Signs() && *p.Signature != [ed25519.SignatureSize]byte{} {
+			e.Signature = slices.Clone(p.Signature[:])
 		}
 		entries[i] = e
 	}
-	*t = Transaction{Entries: entries, Fee: parsed.fee}
+	*t = Transaction{Entries: entries, Fee: parsed.Fee}
 	return nil
 }
 
-func invalidTransaction(reason error) error { return fmt.Errorf("%w: %w", ErrTransaction, reason) }
+var errSumWraps = ledger.ErrSumWraps
+
+func invalidTransaction(reason error) error { return ledger.Invalid(reason) }

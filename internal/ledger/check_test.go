@@ -1,4 +1,4 @@
-package mazzaroth
+package ledger_test
 
 import (
 	"encoding/hex"
@@ -11,12 +11,16 @@ import (
 	"github.com/oasisprotocol/curve25519-voi/curve"
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
+
+	"github.com/mazzaroth-go/mazzaroth"
+	"github.com/mazzaroth-go/mazzaroth/internal/ledger"
+	"github.com/mazzaroth-go/mazzaroth/internal/signature"
 )
 
 // paymentsFromStrangers returns n payments, each signed by another key.
-func paymentsFromStrangers(t require.TestingT, network Hash, n int) (txs [][]byte) {
+func paymentsFromStrangers(t require.TestingT, network mazzaroth.Hash, n int) (txs [][]byte) {
 	for i := range n {
-		tx, err := KeyFromSeed(HashOf(fmt.Append(nil, i))).Pay(network, Payment{To: holderA, Amount: 1})
+		tx, err := mazzaroth.KeyFromSeed(mazzaroth.HashOf(fmt.Append(nil, i))).Pay(network, mazzaroth.Payment{To: holderA, Amount: 1})
 		require.NoError(t, err)
 		txs = append(txs, tx)
 	}
@@ -29,7 +33,7 @@ func TestLedgerCheckNamesTheFirstForgery(t *testing.T) {
 	forged := slices.Clone(good[0])
 	forged[len(forged)-20] ^= 1
 	defer runtime.GOMAXPROCS(runtime.GOMAXPROCS(0))
-	for cores, sizes := range map[int][]int{1: {0, 1, 2, maxSignatureBatch + 1}, 3: {1, 5, 8, 13, 100}} {
+	for cores, sizes := range map[int][]int{1: {0, 1, 2, signature.MaxBatch + 1}, 3: {1, 5, 8, 13, 100}} {
 		runtime.GOMAXPROCS(cores)
 		for _, n := range sizes {
 			txs := slices.Repeat(good, n/len(good)+1)[:n]
@@ -37,7 +41,7 @@ func TestLedgerCheckNamesTheFirstForgery(t *testing.T) {
 			for i := n - 1; i >= 0; i -= n/3 + 1 {
 				txs[i] = forged
 				err := r.Check(txs)
-				require.ErrorIs(t, err, ErrTransaction)
+				require.ErrorIs(t, err, mazzaroth.ErrTransaction)
 				require.ErrorContains(t, err, fmt.Sprintf("transaction %d:", i))
 			}
 		}
@@ -52,7 +56,7 @@ func TestLedgerCheckRefusesAnyChangedByte(t *testing.T) {
 		changed := slices.Clone(tx)
 		changed[i] ^= 1 << (i % 8)
 		err := r.Check([][]byte{other, changed})
-		require.ErrorIs(t, err, ErrTransaction, "byte %d", i)
+		require.ErrorIs(t, err, mazzaroth.ErrTransaction, "byte %d", i)
 		require.ErrorContains(t, err, "transaction 1:")
 	}
 }
@@ -60,7 +64,7 @@ func TestLedgerCheckRefusesAnyChangedByte(t *testing.T) {
 func TestLedgerCheckRefusesOtherNetworks(t *testing.T) {
 	r := newLedgerRig(t, nil)
 	for name, ok := range map[string]bool{"": true, "other": false} {
-		network, err := Params{Name: name}.ID()
+		network, err := mazzaroth.Params{Name: name}.ID()
 		require.NoError(t, err)
 		require.Equal(t, ok, r.Check(paymentsFromStrangers(t, network, 1)) == nil)
 	}
@@ -86,9 +90,9 @@ func smallOrderEncodings(t *testing.T) (encodings [][32]byte) {
 func TestLedgerEdgeSignaturesGetOneVerdict(t *testing.T) {
 	r := newLedgerRig(t, nil)
 	crowd := paymentsFromStrangers(t, r.network, 250)
-	signedAs := func(signer Address, point, s [32]byte) []byte {
-		entry := TxEntry{Address: signer, Pays: 1, Signature: slices.Concat(point[:], s[:])}
-		tx, err := Transaction{Entries: []TxEntry{entry}, Fee: 1}.MarshalBinary()
+	signedAs := func(signer mazzaroth.Address, point, s [32]byte) []byte {
+		entry := mazzaroth.TxEntry{Address: signer, Pays: 1, Signature: slices.Concat(point[:], s[:])}
+		tx, err := mazzaroth.Transaction{Entries: []mazzaroth.TxEntry{entry}, Fee: 1}.MarshalBinary()
 		require.NoError(t, err)
 		return tx
 	}
@@ -99,14 +103,14 @@ func TestLedgerEdgeSignaturesGetOneVerdict(t *testing.T) {
 		for _, point := range smallOrderEncodings(t) {
 			tx := signedAs(key, point, [32]byte{})
 			require.NoError(t, r.Check([][]byte{tx}))
-			require.True(t, verifyTogether(claimsOf(t, r.network, crowd[0], tx)))
+			require.True(t, signature.HoldTogether(claimsOf(t, r.network, crowd[0], tx)))
 			valid = append(valid, tx)
 		}
 	}
 	require.Len(t, valid, 196)
 	// A large batch takes another algorithm. Check alone would hide a false
 	// refusal by it, because it then tries each signature.
-	require.True(t, verifyTogether(claimsOf(t, r.network, slices.Concat(crowd, valid)...)))
+	require.True(t, signature.HoldTogether(claimsOf(t, r.network, slices.Concat(crowd, valid)...)))
 
 	identity, notAPoint := [32]byte{1}, [32]byte{2}
 	groupOrder := [32]byte{0xed, 0xd3, 0xf5, 0x5c, 0x1a, 0x63, 0x12, 0x58, 0xd6, 0x9c, 0xf7, 0xa2, 0xde, 0xf9, 0xde, 0x14, 31: 0x10}
@@ -118,19 +122,19 @@ func TestLedgerEdgeSignaturesGetOneVerdict(t *testing.T) {
 		"small R for a real key": signedAs(holderA, identity, [32]byte{}),
 	} {
 		for _, n := range []int{0, 1, len(crowd)} {
-			require.ErrorIs(t, r.Check(append(crowd[:n:n], tx)), ErrTransaction, "%s, after %d", name, n)
+			require.ErrorIs(t, r.Check(append(crowd[:n:n], tx)), mazzaroth.ErrTransaction, "%s, after %d", name, n)
 		}
 	}
 }
 
-func claimsOf(t *testing.T, network Hash, txs ...[]byte) []signatureClaim {
-	claims, err := signatureClaims(network, txs)
+func claimsOf(t *testing.T, network mazzaroth.Hash, txs ...[]byte) []signature.Claim {
+	claims, err := ledger.Claims(network, txs)
 	require.NoError(t, err)
 	return claims
 }
 
 func TestLedgerCheckRunsBesideOtherMethods(t *testing.T) {
-	r := newLedgerRig(t, map[Address]uint64{holderA: 5})
+	r := newLedgerRig(t, map[mazzaroth.Address]uint64{holderA: 5})
 	txs := append(paymentsFromStrangers(t, r.network, 20), r.pay(holderA, holderB, 1, 1, 0))
 	var checks sync.WaitGroup
 	for range 4 {

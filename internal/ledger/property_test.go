@@ -1,4 +1,4 @@
-package mazzaroth
+package ledger_test
 
 import (
 	"maps"
@@ -9,12 +9,15 @@ import (
 
 	"github.com/stretchr/testify/require"
 	"pgregory.net/rapid"
+
+	"github.com/mazzaroth-go/mazzaroth"
+	"github.com/mazzaroth-go/mazzaroth/internal/ledger"
 )
 
 // A plainLedger is the rules of docs/ledger.md on a map.
-type plainLedger map[Address]Account
+type plainLedger map[mazzaroth.Address]mazzaroth.Account
 
-func (p plainLedger) run(tx Transaction) bool {
+func (p plainLedger) run(tx mazzaroth.Transaction) bool {
 	next := maps.Clone(p)
 	for _, e := range tx.Entries {
 		a := p[e.Address]
@@ -41,7 +44,7 @@ func (p plainLedger) run(tx Transaction) bool {
 }
 
 // draw makes a well-formed transaction that mostly fits the state.
-func (p plainLedger) draw(t *rapid.T) (tx Transaction) {
+func (p plainLedger) draw(t *rapid.T) (tx mazzaroth.Transaction) {
 	rarely := func() bool { return rapid.IntRange(0, 15).Draw(t, "rarely") == 7 }
 	mostly := func(truth uint64) uint64 {
 		if rarely() {
@@ -52,7 +55,7 @@ func (p plainLedger) draw(t *rapid.T) (tx Transaction) {
 	parties := rapid.Permutation(holders).Draw(t, "parties")[:rapid.IntRange(1, 4).Draw(t, "count")]
 	payers := rapid.IntRange(1, len(parties)).Draw(t, "payers")
 	for i, key := range parties {
-		e, a := TxEntry{Address: key.Address()}, p[key.Address()]
+		e, a := mazzaroth.TxEntry{Address: key.Address()}, p[key.Address()]
 		if i < payers {
 			e.Pays = min(mostly(rapid.Uint64Max(a.Balance).Draw(t, "pays")), math.MaxUint64-tx.Fee)
 		} else {
@@ -60,12 +63,12 @@ func (p plainLedger) draw(t *rapid.T) (tx Transaction) {
 		}
 		tx.Fee += e.Pays - e.Receives
 		if rarely() || i == 0 && e.Pays == 0 {
-			e.Minimum = &MinimumChange{mostly(a.Minimum), rapid.Uint64Max(8).Draw(t, "minimum")}
+			e.Minimum = &mazzaroth.MinimumChange{Old: mostly(a.Minimum), New: rapid.Uint64Max(8).Draw(t, "minimum")}
 		}
 		if e.Pays|e.Receives == 0 || rapid.Bool().Draw(t, "stated") {
 			e.Balance = new(mostly(a.Balance))
 		}
-		if e.signs() {
+		if signs(e) {
 			e.Nonce = mostly(a.Nonce)
 		}
 		tx.Entries = append(tx.Entries, e)
@@ -76,25 +79,25 @@ func (p plainLedger) draw(t *rapid.T) (tx Transaction) {
 // A ledgerWalk moves a ledger and a plain one forward, back, and through restarts.
 type ledgerWalk struct {
 	rig      *ledgerRig
-	genesis  map[Address]uint64
-	schedule Reward
+	genesis  map[mazzaroth.Address]uint64
+	schedule mazzaroth.Reward
 	standing []ledgerMoment // Genesis, and one for each step.
-	seen     []Transaction
+	seen     []mazzaroth.Transaction
 	store    map[string][]byte
 }
 
 type ledgerMoment struct {
 	accounts plainLedger
 	supply   uint64
-	unminted uint64 // What the schedule has yet to promise.
-	root     *Hash  // Not always taken, so that the tree also falls behind.
+	unminted uint64          // What the schedule has yet to promise.
+	root     *mazzaroth.Hash // Not always taken, so that the tree also falls behind.
 }
 
 func newLedgerWalk(t *rapid.T) *ledgerWalk {
 	supply := rapid.SampledFrom([]uint64{0, 100, math.MaxUint64 - 100, math.MaxUint64}).Draw(t, "supply")
 	w := &ledgerWalk{
-		genesis:  map[Address]uint64{holderA: supply / 3, holderB: supply - supply/3},
-		schedule: Reward{Amount: rapid.SampledFrom([]uint64{0, 30, 1 << 62}).Draw(t, "reward")},
+		genesis:  map[mazzaroth.Address]uint64{holderA: supply / 3, holderB: supply - supply/3},
+		schedule: mazzaroth.Reward{Amount: rapid.SampledFrom([]uint64{0, 30, 1 << 62}).Draw(t, "reward")},
 		store:    map[string][]byte{},
 	}
 	w.rig = newLedgerRig(t, w.genesis, w.schedule)
@@ -124,7 +127,7 @@ func (w *ledgerWalk) apply(t *rapid.T) {
 		}
 	}
 	miner := rapid.SampledFrom(holders).Draw(t, "miner").Address()
-	share := rapid.SampledFrom([]Share{FullShare, FullShare / 3, 0}).Draw(t, "share")
+	share := rapid.SampledFrom([]mazzaroth.Share{mazzaroth.FullShare, mazzaroth.FullShare / 3, 0}).Draw(t, "share")
 	require.Equal(t, want, w.rig.blockBy(miner, share, txs...))
 
 	reward := min(w.schedule.Amount, w.now().unminted)
@@ -159,9 +162,9 @@ func (w *ledgerWalk) flush(*rapid.T) {
 
 func (w *ledgerWalk) restart(t *rapid.T) {
 	w.flush(t)
-	var records []Record
+	var records []mazzaroth.Record
 	for _, key := range slices.Sorted(maps.Keys(w.store)) {
-		records = append(records, Record{[]byte(key), w.store[key]})
+		records = append(records, mazzaroth.Record{Key: []byte(key), Value: w.store[key]})
 	}
 	fresh := newLedgerRig(t, w.genesis, w.schedule)
 	require.NoError(t, fresh.Load(slices.Values(records)))
@@ -178,7 +181,7 @@ func (w *ledgerWalk) check(t *rapid.T) {
 		total.Add(total, new(big.Int).SetUint64(account.Balance))
 	}
 	require.Equal(t, new(big.Int).SetUint64(w.now().supply).String(), total.String(), "money is conserved")
-	require.Equal(t, w.now().supply, w.rig.supply)
+	require.Equal(t, w.now().supply, w.rig.supply())
 }
 
 func TestLedgerEqualsThePlainOneForwardAndBack(t *testing.T) {
@@ -201,12 +204,12 @@ func TestRewardScheduleEqualsARunningBudget(t *testing.T) {
 		froms := rapid.SliceOfNDistinct(rapid.Uint64Max(20), 0, 5, rapid.ID).Draw(t, "froms")
 		slices.Sort(froms)
 		amounts := rapid.OneOf(rapid.Uint64Max(9), rapid.Uint64Min(1<<60))
-		var steps []Reward
+		var steps []ledger.Reward
 		for _, from := range froms {
-			steps = append(steps, Reward{from, amounts.Draw(t, "amount")})
+			steps = append(steps, ledger.Reward{from, amounts.Draw(t, "amount")})
 		}
 		left := rapid.OneOf(rapid.Uint64Max(100), rapid.Uint64Min(1<<63)).Draw(t, "budget")
-		schedule := newRewardSchedule(steps, left)
+		schedule := ledger.NewSchedule(steps, left)
 		for position := range uint64(40) {
 			var want uint64
 			for _, step := range steps {
@@ -214,7 +217,7 @@ func TestRewardScheduleEqualsARunningBudget(t *testing.T) {
 					want = min(step.Amount, left)
 				}
 			}
-			require.Equal(t, want, schedule.at(position), "position %d", position)
+			require.Equal(t, want, schedule.At(position), "position %d", position)
 			left -= want
 		}
 	})
@@ -222,8 +225,8 @@ func TestRewardScheduleEqualsARunningBudget(t *testing.T) {
 
 func TestRewardScheduleAtTheLastPosition(t *testing.T) {
 	const most = math.MaxUint64
-	require.EqualValues(t, 1, newRewardSchedule([]Reward{{0, 1}}, most).at(most))
-	short := newRewardSchedule([]Reward{{0, 1}}, most-1)
-	require.Equal(t, []uint64{0, 1, 1, 0}, []uint64{short.at(0), short.at(1), short.at(most - 1), short.at(most)})
-	require.EqualValues(t, 3, newRewardSchedule([]Reward{{most, 9}}, 3).at(most))
+	require.EqualValues(t, 1, ledger.NewSchedule([]ledger.Reward{{0, 1}}, most).At(most))
+	short := ledger.NewSchedule([]ledger.Reward{{0, 1}}, most-1)
+	require.Equal(t, []uint64{0, 1, 1, 0}, []uint64{short.At(0), short.At(1), short.At(most - 1), short.At(most)})
+	require.EqualValues(t, 3, ledger.NewSchedule([]ledger.Reward{{most, 9}}, 3).At(most))
 }

@@ -1,17 +1,20 @@
-package mazzaroth
+package ledger
 
 import (
 	"math"
 	"sort"
 )
 
-// A rewardSchedule is [Params.Rewards], cut off where the money runs out.
-type rewardSchedule []Reward
+// A Reward is what each position earns from one on.
+type Reward struct{ From, Amount uint64 }
 
-// newRewardSchedule follows steps until all full rewards together reach budget. The
+// A Schedule is the steps of a block reward, cut off where the money runs out.
+type Schedule []Reward
+
+// NewSchedule follows steps until all full rewards together reach budget. The
 // position that reaches it gets what is left, and later ones nothing. The cut does
 // not depend on what was really paid, so a step can be undone from its position alone.
-func newRewardSchedule(steps []Reward, budget uint64) (schedule rewardSchedule) {
+func NewSchedule(steps []Reward, budget uint64) (schedule Schedule) {
 	for i, step := range steps {
 		first, last := max(step.From, 1), uint64(math.MaxUint64)
 		if i+1 < len(steps) {
@@ -38,8 +41,8 @@ func newRewardSchedule(steps []Reward, budget uint64) (schedule rewardSchedule) 
 	return schedule
 }
 
-// at returns the full reward of a position. Of two steps with one From, the later holds.
-func (s rewardSchedule) at(position uint64) uint64 {
+// At returns the full reward of a position. Of two steps with one From, the later holds.
+func (s Schedule) At(position uint64) uint64 {
 	if i := sort.Search(len(s), func(i int) bool { return s[i].From > position }); i > 0 {
 		return s[i-1].Amount
 	}
