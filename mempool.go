@@ -2,10 +2,11 @@ package mazzaroth
 
 import (
 	"bytes"
-	"cmp"
+	"encoding/binary"
 	"fmt"
 	"slices"
 
+	txpool "github.com/mazzaroth-go/mazzaroth/internal/mempool"
 	"github.com/mazzaroth-go/mazzaroth/internal/records"
 )
 
@@ -68,83 +69,68 @@ func (e *Engine) SubmitTx(tx []byte) error { return e.ImportTxs([][]byte{tx})[0]
 func (e *Engine) ImportTxs(txs [][]byte) []error {
 	errs := make([]error, len(txs))
 	for start := 0; start < len(txs); start += poolBatch {
-		offers := make([]*offer, min(poolBatch, len(txs)-start))
+		offers := make([]*txpool.Offer, min(poolBatch, len(txs)-start))
 		for i := range offers {
-			offers[i] = &offer{tx: txs[start+i]}
+			offers[i] = &txpool.Offer{Tx: txs[start+i]}
 		}
 		best := e.currentPoints().best
 		for _, o := range offers {
-			o.err = e.screenOffer(o)
+			o.Err = e.screenOffer(o)
 		}
-		for batch := range slices.Chunk(unrefused(offers), checkBatch) {
+		for batch := range slices.Chunk(txpool.Unrefused(offers), checkBatch) {
 			checkOffers(e.machine, batch)
 		}
-		e.poolOffers(unrefused(offers), best)
+		e.poolOffers(txpool.Unrefused(offers), best)
 		for i, o := range offers {
-			errs[start+i] = o.err
+			errs[start+i] = o.Err
 		}
 	}
 	return errs
 }
 
-// An offer is a transaction on its way into the mempool.
-type offer struct {
-	tx   []byte
-	id   Hash
-	rank poolRank
-	err  error
-}
-
-// unrefused returns the offers that nothing has refused yet.
-func unrefused(offers []*offer) []*offer {
-	return slices.DeleteFunc(slices.Clone(offers), func(o *offer) bool { return o.err != nil })
-}
-
 // screenOffer refuses what is not worth a signature check, and copies the rest.
-func (e *Engine) screenOffer(o *offer) error {
-	if len(o.tx) == 0 {
+func (e *Engine) screenOffer(o *txpool.Offer) error {
+	if len(o.Tx) == 0 {
 		return invalidTransaction(fmt.Errorf("%w: it is empty", ErrEncoding))
 	}
-	if err := e.pool.checkLength(o.tx); err != nil {
+	if err := e.pool.CheckLength(o.Tx); err != nil {
 		return err
 	}
-	o.id = HashOf(o.tx)
-	if err := e.checkNewTx(o.id); err != nil {
+	o.ID = HashOf(o.Tx)
+	if err := e.checkNewTx(o.ID); err != nil {
 		return err
 	}
-	o.tx = bytes.Clone(o.tx)
+	o.Tx = bytes.Clone(o.Tx)
 	return nil
 }
 
 func (e *Engine) checkNewTx(id Hash) error {
 	return e.read(func() error {
 		if e.pool.has(id) {
-			return duplicateTx(id)
+			return txpool.Duplicate(id)
 		}
 		var rec records.Tx
 		if _, err := e.archive.Find(records.Key(records.TxKind, id), rec.Decode); err != nil {
 			return err
 		}
 		if rec.Accepted.Position != 0 {
-			return duplicateTx(id)
+			return txpool.Duplicate(id)
 		}
 		return nil
 	})
 }
 
-func duplicateTx(id Hash) error { return fmt.Errorf("transaction %v: %w", id, ErrDuplicate) }
-
 // checkOffers finds the bad ones by halving. That also gets past a limit that the
 // machine sets on a block as a whole.
-func checkOffers(machine StateMachine, offers []*offer) {
+func checkOffers(machine StateMachine, offers []*txpool.Offer) {
 	txs := make([][]byte, len(offers))
 	for i, o := range offers {
-		txs[i] = o.tx
+		txs[i] = o.Tx
 	}
 	switch err := checkTransactions(machine, txs); {
 	case err == nil:
 	case len(offers) == 1:
-		offers[0].err = err
+		offers[0].Err = err
 	default:
 		checkOffers(machine, offers[:len(offers)/2])
 		checkOffers(machine, offers[len(offers)/2:])
@@ -152,7 +138,7 @@ func checkOffers(machine StateMachine, offers []*offer) {
 }
 
 // poolOffers adds checked offers, which were new when screened was the best block.
-func (e *Engine) poolOffers(offers []*offer, screened *entry) {
+func (e *Engine) poolOffers(offers []*txpool.Offer, screened *entry) {
 	if len(offers) == 0 {
 		return
 	}
@@ -161,31 +147,16 @@ func (e *Engine) poolOffers(offers []*offer, screened *entry) {
 	e.view.RLock()
 	best, closed := e.points.best, e.closed
 	e.view.RUnlock()
-	for _, o := range offers {
-		if best != screened || closed != nil {
-			o.err = e.checkNewTx(o.id)
-		}
-		if o.err == nil {
-			o.rank, o.err = e.pool.rank(o.id, o.tx)
+	if best != screened || closed != nil {
+		for _, o := range offers {
+			o.Err = e.checkNewTx(o.ID)
 		}
 	}
-	// By nonce, so that their order in the call makes no gaps.
-	offers = unrefused(offers)
-	slices.SortStableFunc(offers, func(a, b *offer) int { return cmp.Compare(a.rank.Nonce, b.rank.Nonce) })
-
-	e.pool.members.Lock()
-	defer e.pool.members.Unlock()
-	for _, o := range offers {
-		o.err = e.pool.add(o, e.cursor.at() == best)
-	}
+	e.pool.Admit(offers, e.cursor.at() == best)
 }
 
 // MempoolSize returns how many transactions the mempool holds, and their total length.
-func (e *Engine) MempoolSize() (txs, bytes int) {
-	e.pool.members.RLock()
-	defer e.pool.members.RUnlock()
-	return len(e.pool.txs), int(e.pool.bytes)
-}
+func (e *Engine) MempoolSize() (txs, bytes int) { return e.pool.Size() }
 
 // NextNonce returns the nonce for a sender's next transaction: the first, from the one
 // that the best block's state expects, that none of its pooled transactions has. It
@@ -212,8 +183,143 @@ func (e *Engine) NextNonce(sender Address) (uint64, error) {
 	} else if err == nil {
 		account.Nonce = e.pool.ranker.NextNonce(sender)
 	}
-	if q := e.pool.senders[sender]; q != nil && err == nil {
-		return q.firstFree(account.Nonce), nil
+	if err != nil {
+		return 0, err
 	}
-	return account.Nonce, err
+	return e.pool.FirstFree(sender, account.Nonce), nil
+}
+
+// A mempool is the pool, and the machine as the pool sees it. The engine's state lock
+// guards it.
+type mempool struct {
+	*txpool.Pool
+	machine StateMachine
+	ranker  TxRanker // nil if the machine is none
+}
+
+func newMempool(config *Config, machine StateMachine) *mempool {
+	largestHeader := headerFixedBytes + config.Params.MaxParents*uint64(len(Hash{})) + 2*maxShortField
+	settings := txpool.Config{
+		MaxTxs: config.MaxMempoolTxs, MaxBytes: config.MaxMempoolBytes, MaxSenderTxs: config.MaxSenderTxs,
+		Seed: config.MempoolSeed, BlockBytes: config.Params.MaxBlockBytes,
+		MaxTxBytes: min(config.Params.MaxBlockBytes-largestHeader-bodyLen(nil)-txOverhead, uint64(config.MaxMempoolBytes)),
+	}
+	p := &mempool{machine: machine}
+	if p.ranker, _ = machine.(TxRanker); p.ranker != nil {
+		settings.Ranker = p.rank
+	}
+	p.Pool = txpool.New(settings)
+	return p
+}
+
+func (p *mempool) has(id Hash) bool { return p.Has(id) }
+
+func (p *mempool) rank(tx []byte) (txpool.Rank, error) {
+	r, err := p.ranker.Rank(tx)
+	if err != nil {
+		return txpool.Rank{}, err
+	}
+	return txpool.Rank{
+		Sender: r.Sender, Nonce: r.Nonce, Fee: r.Fee, Cost: r.Cost, Funds: r.Funds, Space: r.Space,
+		Next: p.ranker.NextNonce(r.Sender),
+	}, nil
+}
+
+// fill returns the given transactions, and after them pooled ones that take up to
+// room more bytes. The machine is in the state after the merged blocks.
+func (p *mempool) fill(_ StateMachine, h *Header, merged []execution, given [][]byte, room uint64) [][]byte {
+	return p.draft(h, merged, given, room).Choose()
+}
+
+// draft starts the body of a block, which has room for so many bytes after the given
+// transactions. The machine is in the state after the merged blocks.
+func (p *mempool) draft(h *Header, merged []execution, given [][]byte, room uint64) *txpool.Draft {
+	digest := hashOfParts(h.Miner[:], h.Parents[0][:])
+	return p.NewDraft(txpool.Request{
+		Given: given, Room: room, Seed: binary.BigEndian.Uint64(digest[:]), Check: p.machine.Check,
+		Merged: func(yield func(txpool.ID) bool) {
+			for i := range merged {
+				for _, id := range merged[i].ids {
+					if !yield(id) {
+						return
+					}
+				}
+			}
+		},
+	})
+}
+
+// editPool makes a change of at most a block's size, so that a long reorg lets
+// others at the mempool in between.
+func (e *Engine) editPool(change func()) {
+	e.state.Lock()
+	defer e.state.Unlock()
+	change()
+}
+
+// repool takes back the transactions that a reorg drops, given their records as they
+// will be. It runs before readers see the reorg, as unpool runs after, so that no
+// transaction is ever seen in neither the order nor the mempool.
+func (e *Engine) repool(undone []Executed, recordOf func(Hash) records.Tx) error {
+	for _, x := range slices.Backward(undone) {
+		var dropped []int
+		for i, id := range x.TxIDs {
+			rec := recordOf(id)
+			if rec.First.Position == 0 || e.pool.ranker != nil && x.Receipt.Accepted[i] && rec.Accepted.Position == 0 {
+				dropped = append(dropped, i)
+			}
+		}
+		if len(dropped) == 0 {
+			continue
+		}
+		b, err := e.cursor.body(x.Block)
+		if err != nil {
+			return err
+		}
+		e.editPool(func() {
+			e.pool.TakeBack(func(yield func(txpool.ID, []byte) bool) {
+				for _, i := range dropped {
+					if !yield(b.ids[i], b.txs[i]) {
+						return
+					}
+				}
+			})
+		})
+	}
+	return nil
+}
+
+// unpool removes what a committed change has settled. Its cost follows the size of
+// the change, not of the mempool.
+func (e *Engine) unpool(u *Update) {
+	if txs, _ := e.MempoolSize(); txs == 0 && len(u.Undone) == 0 {
+		return
+	}
+	again := make(map[Hash]bool, len(u.Undone))
+	for _, x := range u.Undone {
+		again[x.Block] = true
+	}
+	for _, x := range u.Applied {
+		e.editPool(func() { e.pool.Ordered(x.outcomes, again[x.Block]) })
+	}
+	e.editPool(e.pool.Settle)
+}
+
+// outcomes yields each of the block's transactions, and whether it was accepted.
+func (x *Executed) outcomes(yield func(txpool.ID, bool) bool) {
+	for i, id := range x.TxIDs {
+		if !yield(id, x.Receipt.Accepted[i]) {
+			return
+		}
+	}
+}
+
+// A poolCursor is a place in the mempool.
+type poolCursor = txpool.Cursor
+
+// pooledAfter returns the mempool's next few transactions, to be sent to peers again.
+func (e *Engine) pooledAfter(at *poolCursor) [][]byte {
+	e.state.Lock()
+	defer e.state.Unlock()
+	return e.pool.After(at)
 }

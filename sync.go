@@ -378,30 +378,3 @@ func (v syncView) Unordered(after syncer.Sized) iter.Seq[syncer.Sized] {
 	slices.SortFunc(side, syncer.Sized.Compare)
 	return slices.Values(side)
 }
-
-// What repeatTxs sends at a time, unless one transaction is longer.
-const (
-	maxRepeatedTxs   = 256
-	maxRepeatedBytes = 64 << 10
-)
-
-// A poolCursor is a place in the mempool: a sender's queue, and an index in that.
-type poolCursor struct{ queue, index int }
-
-// pooledAfter returns transactions from a place on, and moves that past them, or
-// from the end to the start. The bytes are the mempool's, which never changes them.
-func (e *Engine) pooledAfter(at *poolCursor) (txs [][]byte) {
-	e.state.Lock()
-	defer e.state.Unlock()
-	for size := 0; at.queue < len(e.pool.lots); at.queue, at.index = at.queue+1, 0 {
-		for queue := e.pool.lots[at.queue].queue.txs; at.index < len(queue); at.index++ {
-			tx := queue[at.index].tx
-			if size += len(tx); len(txs) == maxRepeatedTxs || len(txs) > 0 && size > maxRepeatedBytes {
-				return txs
-			}
-			txs = append(txs, tx)
-		}
-	}
-	*at = poolCursor{}
-	return txs
-}

@@ -1,11 +1,15 @@
-package mazzaroth
+package mempool
 
 import (
 	"container/heap"
-	"encoding/binary"
+	"crypto/sha256"
+	"iter"
 	"math"
 	"slices"
 )
+
+// txOverhead is what a block spends on the length of each transaction.
+const txOverhead = 4
 
 // maxMisses is how many transactions may prove stranded, or too large for what is
 // left of a block, before it counts as full.
@@ -60,9 +64,9 @@ func (h bidHeap) Swap(i, j int)      { h[i], h[j] = h[j], h[i] }
 func (h *bidHeap) Push(x any)        { *h = append(*h, x.(bid)) }
 func (h *bidHeap) Pop() any          { *h = (*h)[:len(*h)-1]; return nil }
 
-// A filling is a block's body in the making.
+// A filling is one draw of a body.
 type filling struct {
-	pool         *mempool
+	pool         *Pool
 	txs          [][]byte
 	bytes, space uint64 // what is left
 	misses       int
@@ -73,49 +77,72 @@ type filling struct {
 // A senderRun is a sender's nonce and funds after what the block has from it so far.
 type senderRun struct{ next, funds uint64 }
 
-func (p *mempool) newFilling(room uint64) *filling {
+func (p *Pool) newFilling(room uint64) *filling {
 	return &filling{
-		pool: p, bytes: room, space: p.config.Params.MaxBlockBytes,
+		pool: p, bytes: room, space: p.config.BlockBytes,
 		carried: make(map[*pooledTx]bool), runs: make(map[Address]*senderRun),
 	}
 }
 
-// fill returns the given transactions, and after them pooled ones that take up to
-// room more bytes. The machine is in the state after the merged blocks.
-func (p *mempool) fill(machine StateMachine, h *Header, merged []execution, given [][]byte, room uint64) [][]byte {
+// A Request asks for a block's body. The machine is in the state after its merge set.
+type Request struct {
+	// Merged yields the IDs of the transactions that the merge set carries.
+	Merged iter.Seq[ID]
+	// Given come first, and Room is how many bytes are left after them.
+	Given [][]byte
+	Room  uint64
+	// Seed decides the draw.
+	Seed uint64
+	// Check is the machine's, for a body as a whole.
+	Check func(txs [][]byte) error
+}
+
+// A Draft is a block's body in the making.
+type Draft struct {
+	pool    *Pool
+	request Request
+}
+
+// NewDraft starts a body. The pool must not change while the draft is in use.
+func (p *Pool) NewDraft(r Request) *Draft { return &Draft{pool: p, request: r} }
+
+// Stands reports whether the last choice will do, given what its execution accepted.
+// Ranks are trusted, so it does.
+func (*Draft) Stands([]bool) bool { return true }
+
+// Choose returns the given transactions, and after them pooled ones.
+func (d *Draft) Choose() [][]byte {
+	p, r := d.pool, &d.request
 	if len(p.txs) == 0 {
-		return given
+		return r.Given
 	}
-	f := p.newFilling(room)
-	for i := range merged {
-		f.leaveOut(merged[i].ids)
+	f := p.newFilling(r.Room)
+	for id := range r.Merged {
+		f.leaveOut(id)
 	}
-	measured := f.follow(given) && p.ranker != nil
-	digest := hashOfParts(h.Miner[:], h.Parents[0][:])
-	seed := binary.BigEndian.Uint64(digest[:])
-	f.draw(seed, p.likelyCutoff(seed, room))
+	measured := f.follow(r.Given) && p.config.Ranker != nil
+	f.draw(r.Seed, p.likelyCutoff(r.Seed, r.Room))
 	// Only the machine's check can tell what room unranked transactions have left.
-	for !measured && len(f.txs) > len(given) && machine.Check(f.txs) != nil {
-		f.txs = f.txs[:(len(given)+len(f.txs))/2]
+	for !measured && len(f.txs) > len(r.Given) && r.Check(f.txs) != nil {
+		f.txs = f.txs[:(len(r.Given)+len(f.txs))/2]
 	}
 	return f.txs
 }
 
-func (f *filling) leaveOut(ids []Hash) {
-	for _, id := range ids {
-		if t := f.pool.txs[id]; t != nil {
-			f.carried[t] = true
-		}
+func (f *filling) leaveOut(id ID) {
+	if t := f.pool.txs[id]; t != nil {
+		f.carried[t] = true
 	}
 }
 
 // follow starts with the given transactions, and reports whether all had a rank.
 func (f *filling) follow(given [][]byte) bool {
-	ids, measured := txIDs(given), true
+	measured := true
 	f.txs = append(f.txs, given...)
-	f.leaveOut(ids)
-	for i, tx := range given {
-		rank, err := f.pool.rank(ids[i], tx)
+	for _, tx := range given {
+		id := sha256.Sum256(tx)
+		f.leaveOut(id)
+		rank, err := f.pool.rank(id, tx)
 		if err != nil {
 			measured = false
 			continue
@@ -128,25 +155,25 @@ func (f *filling) follow(given [][]byte) bool {
 	return measured
 }
 
-func (f *filling) runOf(rank poolRank) *senderRun {
+func (f *filling) runOf(rank Rank) *senderRun {
 	run := f.runs[rank.Sender]
 	if run == nil {
-		run = &senderRun{next: rank.next, funds: rank.Funds}
+		run = &senderRun{next: rank.Next, funds: rank.Funds}
 		f.runs[rank.Sender] = run
 	}
 	return run
 }
 
 // opening returns a lot's bid for its first transaction.
-func (p *mempool) opening(l *lot, seed uint64) float64 {
-	if p.ranker == nil {
+func (p *Pool) opening(l *lot, seed uint64) float64 {
+	if p.config.Ranker == nil {
 		return -float64(l.key)
 	}
 	return bidFor(l.worth, l.luck(seed))
 }
 
 // openings adds the opening bids from least up to, but without, limit.
-func (p *mempool) openings(bids bidHeap, seed uint64, least, limit float64) bidHeap {
+func (p *Pool) openings(bids bidHeap, seed uint64, least, limit float64) bidHeap {
 	for i := range p.lots {
 		if value := p.opening(&p.lots[i], seed); least <= value && value < limit {
 			bids = append(bids, bid{value: value, lot: int32(i)})
@@ -158,7 +185,7 @@ func (p *mempool) openings(bids bidHeap, seed uint64, least, limit float64) bidH
 
 // likelyCutoff estimates, from a sample, a bid below which none will get into the
 // given room.
-func (p *mempool) likelyCutoff(seed, room uint64) float64 {
+func (p *Pool) likelyCutoff(seed, room uint64) float64 {
 	const stride = 128
 	places := room / (p.bytes / uint64(len(p.txs)))
 	above := 2*places/stride + 8
@@ -204,7 +231,7 @@ func (f *filling) take(t *pooledTx) bool {
 	run := f.runs[t.queue.sender]
 	if run == nil {
 		rank, err := f.pool.rank(t.id, t.tx)
-		if err != nil || rank.next != t.queue.next {
+		if err != nil || rank.Next != t.queue.next {
 			f.pool.doubt(t.queue)
 		}
 		if err != nil {

@@ -1,4 +1,4 @@
-package mazzaroth
+package mempool_test
 
 import (
 	"flag"
@@ -7,6 +7,9 @@ import (
 	"testing"
 
 	"github.com/stretchr/testify/require"
+
+	"github.com/mazzaroth-go/mazzaroth"
+	"github.com/mazzaroth-go/mazzaroth/internal/testkit"
 )
 
 var fullSpread = flag.Bool("spread.full", false, "measure the spread of templates at the size that docs/mempool.md reports")
@@ -36,14 +39,14 @@ type spreadTally struct {
 }
 
 type spreadMiner struct {
-	SimMiner
-	engine  *Engine
+	mazzaroth.SimMiner
+	engine  *mazzaroth.Engine
 	waiting []spreadBlock
 	offered int
 }
 
 type spreadBlock struct {
-	block *Block
+	block *mazzaroth.Block
 	at    float64
 }
 
@@ -60,26 +63,26 @@ type spreadRun struct {
 	rng    *rand.Rand
 	miners []*spreadMiner
 	txs    [][]byte
-	known  map[Hash]*spreadTx
+	known  map[mazzaroth.Hash]*spreadTx
 	nonces []uint64
-	mined  []*Block
+	mined  []*mazzaroth.Block
 	now    float64
 }
 
 func newSpreadRun(t *testing.T, c spreadCase, seed uint64, engines, blocks int) *spreadRun {
-	r := &spreadRun{spreadCase: c, rng: rand.New(rand.NewPCG(seed, 1)), known: map[Hash]*spreadTx{}}
+	r := &spreadRun{spreadCase: c, rng: rand.New(rand.NewPCG(seed, 1)), known: map[mazzaroth.Hash]*spreadTx{}}
 	if r.nonces = make([]uint64, c.senders); c.senders == 0 {
 		r.nonces = make([]uint64, (c.backlog+blocks)*spreadPerBlock)
 	}
 	config := trustingConfig(len(r.nonces), 1<<32, spreadPerBlock)
 	if c.unranked {
 		// Without a rank only bytes count, so the transactions are padded instead.
-		config.NewStateMachine = func(Params) (StateMachine, error) { return noteMachine{}, nil }
+		config.NewStateMachine = func(mazzaroth.Params) (mazzaroth.StateMachine, error) { return noteMachine{}, nil }
 		config.Params.MaxBlockBytes = 18 << 10
 	}
-	all := ReferenceMiners(seed)
+	all := mazzaroth.ReferenceMiners(seed)
 	for i := range engines {
-		r.miners = append(r.miners, &spreadMiner{SimMiner: all[i*len(all)/engines], engine: mustNew(t, config)})
+		r.miners = append(r.miners, &spreadMiner{SimMiner: all[i*len(all)/engines], engine: testkit.New(t, config)})
 	}
 	for range c.backlog * spreadPerBlock {
 		r.addTx()
@@ -97,12 +100,12 @@ func (r *spreadRun) addTx() {
 		tx = append(tx, make([]byte, 2048-len(tx))...)
 	}
 	r.nonces[payer]++
-	r.txs, r.known[HashOf(tx)] = append(r.txs, tx), &spreadTx{fee: fee, born: len(r.mined)}
+	r.txs, r.known[mazzaroth.HashOf(tx)] = append(r.txs, tx), &spreadTx{fee: fee, born: len(r.mined)}
 }
 
 // catchUp gives a miner what has reached it by now.
 func (r *spreadRun) catchUp(t *testing.T, m *spreadMiner) {
-	var arrived []*Block
+	var arrived []*mazzaroth.Block
 	var later []spreadBlock
 	for _, w := range m.waiting {
 		if w.at <= r.now {
@@ -112,7 +115,7 @@ func (r *spreadRun) catchUp(t *testing.T, m *spreadMiner) {
 		}
 	}
 	m.engine.ImportTxs(r.txs[m.offered:])
-	mustImport(t, m.engine, arrived...)
+	testkit.Import(t, m.engine, arrived...)
 	m.waiting, m.offered = later, len(r.txs)
 }
 
@@ -121,7 +124,7 @@ func (r *spreadRun) mine(t *testing.T, tally *spreadTally) {
 	i := r.rng.IntN(len(r.miners))
 	m := r.miners[i]
 	r.catchUp(t, m)
-	block := mineTemplate(t, m.engine, Address{1, byte(i), byte(i >> 8)})
+	block := testkit.MineTemplate(t, m.engine, mazzaroth.Address{1, byte(i), byte(i >> 8)})
 	r.mined = append(r.mined, block)
 	for _, peer := range r.miners {
 		peer.waiting = append(peer.waiting, spreadBlock{block, r.now + math.Hypot(peer.X-m.X, peer.Y-m.Y)})
@@ -129,7 +132,7 @@ func (r *spreadRun) mine(t *testing.T, tally *spreadTally) {
 	tally.blocks++
 	tally.distance += float64(block.Header.Distance)
 	tally.carried += float64(len(block.Transactions))
-	for _, id := range txIDs(block.Transactions) {
+	for _, id := range idsOf(block.Transactions) {
 		tx := r.known[id]
 		if tx.carried {
 			continue
@@ -147,12 +150,12 @@ func (r *spreadRun) mine(t *testing.T, tally *spreadTally) {
 }
 
 // settle has one engine merge every block, and counts what some of them got accepted.
-func (r *spreadRun) settle(t *testing.T, blocks []*Block, tally *spreadTally) {
+func (r *spreadRun) settle(t *testing.T, blocks []*mazzaroth.Block, tally *spreadTally) {
 	r.now = math.Inf(1)
 	r.catchUp(t, r.miners[0])
 	e := r.miners[0].engine
 	for len(e.Unordered()) > 0 {
-		mustImport(t, e, mineTemplate(t, e, Address{}))
+		testkit.Import(t, e, testkit.MineTemplate(t, e, mazzaroth.Address{}))
 	}
 	for _, block := range blocks {
 		receipt, err := e.Receipt(block.Hash())

@@ -1,114 +1,116 @@
-package mazzaroth
+package mempool_test
 
 import (
 	"errors"
 	"fmt"
-	"maps"
 	"math/rand/v2"
 	"runtime"
-	"slices"
 	"sync"
 	"testing"
 	"time"
 
 	"github.com/stretchr/testify/require"
 	"pgregory.net/rapid"
+
+	"github.com/mazzaroth-go/mazzaroth"
+	"github.com/mazzaroth-go/mazzaroth/internal/mempool"
+	"github.com/mazzaroth-go/mazzaroth/internal/testkit"
 )
 
-func carrying(k *Kit, name, parent string, txs ...[]byte) *Block {
-	return k.Build(BlockSpec{Name: name, Parents: []string{parent}, Transactions: txs})
+func carrying(k *mazzaroth.Kit, name, parent string, txs ...[]byte) *mazzaroth.Block {
+	return k.Build(mazzaroth.BlockSpec{Name: name, Parents: []string{parent}, Transactions: txs})
 }
 
 func TestReorgReturnsWhatItDrops(t *testing.T) {
 	config := trustingConfig(3, 1000, 0)
 	config.Params.MergeDepth = 8
-	k := NewKit(config)
-	e := mustNew(t, k.Config())
+	k := mazzaroth.NewKit(config)
+	e := testkit.New(t, k.Config())
 	chain := [][]byte{unsignedPay(0, 0, 1, 1), unsignedPay(0, 1, 1, 1), unsignedPay(0, 2, 1, 1)}
 	kept, loser := unsignedPay(1, 0, 1, 1), unsignedPay(2, 0, 1, 1)
-	mustImport(t, e, carrying(k, "A1", "genesis", chain[0], kept), carrying(k, "A2", "A1", chain[1], loser))
+	testkit.Import(t, e, carrying(k, "A1", "genesis", chain[0], kept), carrying(k, "A2", "A1", chain[1], loser))
 	mustPool(t, e, chain[2])
 
-	checked := &e.machine.(*trustingLedger).checked
+	checked := &machineOf(t, e).(*trustingLedger).checked
 	checked.Store(0)
 	carrying(k, "B", "genesis", kept, unsignedPay(2, 0, 2, 1))
 	k.Chain("B", "B", 2)
-	mustImport(t, e, k.Blocks()[2:]...)
+	testkit.Import(t, e, k.Blocks()[2:]...)
 	require.EqualValues(t, 2, checked.Load(), "only the new block's are checked")
 	requirePooled(t, e, chain...)
-	requireOutcome(t, e, chain[0], TxPending)
-	requireOutcome(t, e, loser, TxUnknown)
+	requireOutcome(t, e, chain[0], mazzaroth.TxPending)
+	requireOutcome(t, e, loser, mazzaroth.TxUnknown)
 
 	k.Chain("C", "B2", 8) // Branch A is now too deep to merge.
-	mustImport(t, e, k.Blocks()[5:]...)
-	require.Equal(t, chain, mineTemplate(t, e, Address{}).Transactions)
+	testkit.Import(t, e, k.Blocks()[5:]...)
+	require.Equal(t, chain, testkit.MineTemplate(t, e, mazzaroth.Address{}).Transactions)
 }
 
 func TestTemplateLeavesOutWhatItMerges(t *testing.T) {
-	k := NewKit(trustingConfig(3, 1000, 0))
-	e := mustNew(t, k.Config())
+	k := mazzaroth.NewKit(trustingConfig(3, 1000, 0))
+	e := testkit.New(t, k.Config())
 	merged, followers := unsignedPay(0, 0, 1, 1), [][]byte{unsignedPay(0, 1, 1, 1), unsignedPay(1, 1, 1, 1), unsignedPay(2, 1, 1, 1)}
 	mustPool(t, e, append(followers, merged, unsignedPay(1, 0, 1, 1))...)
 	k.Chain("A", "genesis", 2)
 	carrying(k, "side", "genesis", merged, unsignedPay(1, 0, 2, 1), unsignedPay(2, 0, 1, 1))
-	mustImport(t, e, k.Blocks()...)
+	testkit.Import(t, e, k.Blocks()...)
 
-	block := mineTemplate(t, e, Address{})
+	block := testkit.MineTemplate(t, e, mazzaroth.Address{})
 	require.ElementsMatch(t, followers, block.Transactions)
-	mustImport(t, e, block)
+	testkit.Import(t, e, block)
 	requirePooled(t, e)
 }
 
 func TestStrangersBlockSpendsPooledNoncesAndFunds(t *testing.T) {
-	k := NewKit(trustingConfig(2, 1000, 0))
-	e := mustNew(t, k.Config())
+	k := mazzaroth.NewKit(trustingConfig(2, 1000, 0))
+	e := testkit.New(t, k.Config())
 	affordable := unsignedPay(0, 1, 299, 1)
 	mustPool(t, e, unsignedPay(0, 0, 1, 1), affordable, unsignedPay(0, 2, 299, 1), unsignedPay(1, 0, 1, 1))
-	mustImport(t, e, carrying(k, "A", "genesis", unsignedPay(0, 0, 600, 1), unsignedPay(1, 0, 2, 1)))
+	testkit.Import(t, e, carrying(k, "A", "genesis", unsignedPay(0, 0, 600, 1), unsignedPay(1, 0, 2, 1)))
 	requirePooled(t, e, affordable)
 }
 
 // A deafLedger ranks as ever, and ignores every transaction.
 type deafLedger struct{ *trustingLedger }
 
-func (deafLedger) Apply(step Step) (Receipt, error) {
-	return Receipt{Accepted: make([]bool, len(step.Transactions))}, nil
+func (deafLedger) Apply(step mazzaroth.Step) (mazzaroth.Receipt, error) {
+	return mazzaroth.Receipt{Accepted: make([]bool, len(step.Transactions))}, nil
 }
 
-func (deafLedger) Revert(Step, Receipt) error { return nil }
+func (deafLedger) Revert(mazzaroth.Step, mazzaroth.Receipt) error { return nil }
 
 func TestTransactionThatIsAlwaysIgnoredLeaves(t *testing.T) {
-	e := mustNew(t, rewrap(trustingConfig(1, 1000, 0), func(m StateMachine) StateMachine { return deafLedger{m.(*trustingLedger)} }))
+	e := testkit.New(t, rewrap(trustingConfig(1, 1000, 0), func(m mazzaroth.StateMachine) mazzaroth.StateMachine { return deafLedger{m.(*trustingLedger)} }))
 	follower := unsignedPay(0, 1, 1, 1)
 	mustPool(t, e, unsignedPay(0, 0, 1, 1), follower)
 	for _, want := range []int{2, 2, 0} {
-		block := mineTemplate(t, e, Address{})
+		block := testkit.MineTemplate(t, e, mazzaroth.Address{})
 		require.Len(t, block.Transactions, want)
-		mustImport(t, e, block)
+		testkit.Import(t, e, block)
 	}
 	requirePooled(t, e, follower)
 }
 
 func TestTransactionMinedTooEarlyStays(t *testing.T) {
-	k := NewKit(trustingConfig(1, 1000, 0))
-	e := mustNew(t, k.Config())
+	k := mazzaroth.NewKit(trustingConfig(1, 1000, 0))
+	e := testkit.New(t, k.Config())
 	txs := [][]byte{unsignedPay(0, 0, 1, 1), unsignedPay(0, 1, 1, 1)}
 	mustPool(t, e, txs...)
-	mustImport(t, e, carrying(k, "A", "genesis", txs[1]), carrying(k, "B", "A", txs[1]), carrying(k, "C", "B", txs[1]))
-	require.Equal(t, txs, mineTemplate(t, e, Address{}).Transactions)
+	testkit.Import(t, e, carrying(k, "A", "genesis", txs[1]), carrying(k, "B", "A", txs[1]), carrying(k, "C", "B", txs[1]))
+	require.Equal(t, txs, testkit.MineTemplate(t, e, mazzaroth.Address{}).Transactions)
 }
 
 func TestBlocksAndTemplatesRankLittleOfAFullMempool(t *testing.T) {
 	const senders, perBlock = 4000, 10
 	for _, nonce := range []uint64{0, 1} { // due, or stranded
-		e := mustNew(t, trustingConfig(senders, 10, perBlock))
+		e := testkit.New(t, trustingConfig(senders, 10, perBlock))
 		for i := range senders {
 			mustPool(t, e, unsignedPay(i, nonce, 1, 1))
 		}
-		ranked := &e.machine.(*trustingLedger).ranked
+		ranked := &machineOf(t, e).(*trustingLedger).ranked
 		ranked.Store(0)
-		mustImport(t, e, mineTemplate(t, e, Address{}))
-		require.LessOrEqual(t, ranked.Load(), int64(2*perBlock+maxMisses+leastSweep))
+		testkit.Import(t, e, testkit.MineTemplate(t, e, mazzaroth.Address{}))
+		require.LessOrEqual(t, ranked.Load(), int64(2*perBlock+mempool.MaxMisses+mempool.LeastSweep))
 	}
 }
 
@@ -118,17 +120,19 @@ type gatedLedger struct {
 	applying chan uint64
 }
 
-func (l gatedLedger) Apply(step Step) (Receipt, error) {
+func (l gatedLedger) Apply(step mazzaroth.Step) (mazzaroth.Receipt, error) {
 	l.applying <- step.Position
 	return l.Ledger.Apply(step)
 }
 
 func TestSubmittingDoesNotWaitOutALongImport(t *testing.T) {
 	const length = 2000
-	k := NewKit(trustingConfig(2, 1000, 0))
+	k := mazzaroth.NewKit(trustingConfig(2, 1000, 0))
 	carrying(k, "last", k.Chain("A", "genesis", length-1), unsignedPay(1, 0, 2, 1))
 	applying := make(chan uint64)
-	e := mustNew(t, rewrap(k.Config(), func(m StateMachine) StateMachine { return gatedLedger{m.(*trustingLedger), applying} }))
+	e := testkit.New(t, rewrap(k.Config(), func(m mazzaroth.StateMachine) mazzaroth.StateMachine {
+		return gatedLedger{m.(*trustingLedger), applying}
+	}))
 	var calls sync.WaitGroup
 	var importErr error
 	calls.Go(func() {
@@ -146,7 +150,7 @@ func TestSubmittingDoesNotWaitOutALongImport(t *testing.T) {
 	}
 	answered := len(answers) > 0
 	if answered {
-		requireOutcome(t, e, lasting, TxPending) // The import is held up at the gate.
+		requireOutcome(t, e, lasting, mazzaroth.TxPending) // The import is held up at the gate.
 	}
 	for open := true; open; {
 		_, open = <-applying
@@ -160,7 +164,7 @@ func TestSubmittingDoesNotWaitOutALongImport(t *testing.T) {
 
 func TestMempoolUnderConcurrentUse(t *testing.T) {
 	const senders, each = 4, 60
-	e := mustNew(t, trustingConfig(senders, 1000, 8))
+	e := testkit.New(t, trustingConfig(senders, 1000, 8))
 	errs := make(chan error, senders*each)
 	var calls sync.WaitGroup
 	for sender := range senders {
@@ -169,8 +173,8 @@ func TestMempoolUnderConcurrentUse(t *testing.T) {
 				nonce, err := e.NextNonce(payerAt(sender))
 				tx := unsignedPay(sender, nonce, 1, 1)
 				submitErr := e.SubmitTx(tx)
-				fate, fateErr := e.Fate(HashOf(tx))
-				if fate.Outcome == TxUnknown {
+				fate, fateErr := e.Fate(mazzaroth.HashOf(tx))
+				if fate.Outcome == mazzaroth.TxUnknown {
 					fateErr = fmt.Errorf("nonce %d is lost", nonce)
 				}
 				errs <- errors.Join(err, submitErr, fateErr)
@@ -182,15 +186,15 @@ func TestMempoolUnderConcurrentUse(t *testing.T) {
 		if len(errs) == cap(errs) {
 			spare--
 		}
-		a, b := mineTemplate(t, e, Address{1}), mineTemplate(t, e, Address{2})
-		mustImport(t, e, a)
-		mustImport(t, e, b)
+		a, b := testkit.MineTemplate(t, e, mazzaroth.Address{1}), testkit.MineTemplate(t, e, mazzaroth.Address{2})
+		testkit.Import(t, e, a)
+		testkit.Import(t, e, b)
 	}
 	calls.Wait()
 	for range senders * each {
 		require.NoError(t, <-errs)
 	}
-	require.EqualValues(t, senders*each, mustAccount(t, e, Address{0xff}).Balance)
+	require.EqualValues(t, senders*each, testkit.Account(t, e, mazzaroth.Address{0xff}).Balance)
 	requirePooled(t, e)
 }
 
@@ -200,17 +204,17 @@ func TestMempoolStaysSoundThroughReorgs(t *testing.T) {
 		rng := rand.New(rand.NewPCG(rapid.Uint64().Draw(t, "seed"), 0))
 		config := trustingConfig(payers, 300, 4)
 		config.MaxMempoolTxs, config.MaxSenderTxs = 3+rng.IntN(20), 2+rng.IntN(8)
-		engines := []*Engine{mustNew(t, config), mustNew(t, config)}
-		var unsent [2][]*Block
+		engines := []*mazzaroth.Engine{testkit.New(t, config), testkit.New(t, config)}
+		var unsent [2][]*mazzaroth.Block
 		for step := range 120 {
 			i := rng.IntN(2)
 			switch e, roll := engines[i], rng.IntN(12); roll {
 			case 0:
-				mustImport(t, e, unsent[1-i]...)
+				testkit.Import(t, e, unsent[1-i]...)
 				unsent[1-i] = nil
 			case 1, 2:
-				block := mineTemplate(t, e, Address{byte(step)})
-				applied := mustImport(t, e, block).Applied
+				block := testkit.MineTemplate(t, e, mazzaroth.Address{byte(step)})
+				applied := testkit.Import(t, e, block).Applied
 				require.NotContains(t, applied[len(applied)-1].Receipt.Accepted, false, "a template's own all fit")
 				unsent[i] = append(unsent[i], block)
 			default:
@@ -220,18 +224,18 @@ func TestMempoolStaysSoundThroughReorgs(t *testing.T) {
 				if roll < 6 {
 					next = rng.Uint64N(next + 3)
 				}
-				before := slices.Collect(maps.Keys(e.pool.txs))
+				before := poolOf(e).Txs()
 				tx := unsignedPay(payer, next, 1+rng.Uint64N(60), rng.Uint64N(9))
 				if e.SubmitTx(tx) == nil {
-					require.True(t, e.pool.has(HashOf(tx)))
+					require.True(t, poolOf(e).Has(mazzaroth.HashOf(tx)))
 				} else {
-					require.ElementsMatch(t, before, slices.Collect(maps.Keys(e.pool.txs)))
+					require.ElementsMatch(t, before, poolOf(e).Txs())
 				}
 			}
 			requireSoundPool(t, engines[i])
-			for sender, q := range engines[i].pool.senders {
-				account := mustAccount(t, engines[i], sender)
-				require.Equal(t, [2]uint64{account.Nonce, account.Balance}, [2]uint64{q.next, q.funds})
+			for sender, means := range poolOf(engines[i]).Means() {
+				account := testkit.Account(t, engines[i], sender)
+				require.Equal(t, [2]uint64{account.Nonce, account.Balance}, means)
 			}
 		}
 	})

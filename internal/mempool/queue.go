@@ -1,4 +1,4 @@
-package mazzaroth
+package mempool
 
 import (
 	"cmp"
@@ -12,7 +12,7 @@ import (
 // Prices are floats, which is safe here: they only steer this node's own choice.
 type pooledTx struct {
 	tx      []byte
-	id      Hash
+	id      ID
 	queue   *senderQueue
 	arrival uint64
 
