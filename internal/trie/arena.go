@@ -1,12 +1,14 @@
 package trie
 
-const pageSize = 512
+const pageSize = 1 << 14
 
-// An arena hands out zeroed slots by number. It grows a page at a time, so a slot
-// never moves, growth copies nothing, and little memory lies spare. With a T that
-// holds no pointers, the garbage collector has nothing to scan but the page table.
+// An arena hands out zeroed slots by number. Its first page grows as a slice does, so
+// that a small tree stays small, and alloc may move the slots. Later pages come whole,
+// so growth then copies nothing. With a T that holds no pointers, the garbage
+// collector has nothing to scan but the page table.
 type arena[T any] struct {
-	pages []*[pageSize]T
+	// A pointer to an array would be checked for nil by a load, which misses the cache.
+	pages [][]T
 	used  uint32
 	freed []uint32
 }
@@ -19,8 +21,15 @@ func (a *arena[T]) alloc() uint32 {
 		a.freed = a.freed[:n-1]
 		return i
 	}
-	if a.used%pageSize == 0 {
-		a.pages = append(a.pages, new([pageSize]T))
+	switch {
+	case a.used == 0:
+		a.pages = [][]T{make([]T, 16)}
+	case a.used%pageSize == 0:
+		a.pages = append(a.pages, make([]T, pageSize))
+	case int(a.used) == len(a.pages[0]):
+		first := make([]T, 2*a.used)
+		copy(first, a.pages[0])
+		a.pages[0] = first
 	}
 	a.used++
 	return a.used - 1

@@ -18,21 +18,12 @@ type cell struct {
 
 func newIndex() index { return index{seed: maphash.MakeSeed(), cells: make([]cell, 16)} }
 
-func (x *index) tag(key *[32]byte) uint32 { return uint32(maphash.Bytes(x.seed, key[:])) }
-
 func (x *index) mask() uint32 { return uint32(len(x.cells) - 1) }
 
-// find returns the number of the key's leaf, or 0.
-func (x *index) find(tag uint32, key *[32]byte, leaves *arena[leaf]) uint32 {
-	for i := tag; ; i++ {
-		c := x.cells[i&x.mask()]
-		if c.leaf == 0 || c.tag == tag && leaves.at(c.leaf).Key == *key {
-			return c.leaf
-		}
-	}
-}
+// at returns the cell where the search for a tag starts. It goes on at tag+1.
+func (x *index) at(tag uint32) *cell { return &x.cells[tag&x.mask()] }
 
-// guess is find without a look at the leaves, so it is right only most of the time.
+// guess finds a tag's leaf without a look at its key, so it is right only most of the time.
 func (x *index) guess(tag uint32) uint32 {
 	for i := tag; ; i++ {
 		if c := x.cells[i&x.mask()]; c.leaf == 0 || c.tag == tag {

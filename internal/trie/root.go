@@ -4,6 +4,7 @@ import (
 	"encoding/binary"
 	"slices"
 
+	"github.com/mazzaroth-go/mazzaroth/internal/parallel"
 	"github.com/mazzaroth-go/mazzaroth/internal/sha256x"
 )
 
@@ -11,82 +12,137 @@ const (
 	// MaxDepth is the length of a path in bits.
 	MaxDepth = 256
 
-	leafHeadBytes = 32 + 8 + 8
-	leafTailBytes = 32 + 8
-
 	// batchSize messages fill the vector lanes many times over, and stay in the
 	// first-level cache along with their nodes.
 	batchSize = 128
+
+	// The first partBits of their paths split the leaves into parts, whose subtrees
+	// share no node and so are hashed on different cores.
+	partBits = 3
+	// Fewer changed leaves than this do not repay waking another core.
+	minShared = 256
 )
 
-// A workspace is memory that Root uses again from call to call.
-type workspace struct {
-	added, changed []uint32               // Leaves. The added ones are among the changed.
-	levels         [MaxDepth + 1][]uint32 // The nodes to hash, by depth.
-	deepest        uint16
-	paths          [][32]byte
-	order          []uint64
+// stride is how many messages are hashed while their parents come from memory. Few
+// loads can be under way at once, so it is the least that fills the kernel's lanes.
+var stride = func() int {
+	if sha256x.Kernel() == "avx512" {
+		return 32
+	}
+	return 8
+}()
 
+// A workspace is memory that rehash uses again from call to call.
+type workspace struct {
+	added, changed []uint32 // Leaves.
+	emptied        []emptied
+	parts          [1 << partBits]*part
+
+	paths  [][32]byte
+	order  []uint64
+	sorter sorter
+	single [1]uint32
+}
+
+// An emptied node has lost a leaf, of the given part, somewhere below it.
+type emptied struct {
+	node uint32
+	part uint8
+}
+
+// A part is the hashing that is left to do in some subtrees.
+type part struct {
+	batch
+	leaves  []uint32
+	levels  [MaxDepth + 1][]uint32 // The nodes to hash, by depth.
+	deepest uint16
+	// Nodes of up to depth top are shared with other parts. They wait in shared.
+	top    uint16
+	shared []uint32
+}
+
+// A batch is messages that are hashed together, and the slots that get their hashes.
+type batch struct {
 	messages [batchSize][64]byte
 	sums     [batchSize][32]byte
 	parents  [batchSize]slot
 }
 
-// Root brings the tree up to date and returns its hash.
-func (t *Tree) Root() [32]byte {
-	w := &t.work
-	t.reshape()
-	for batch := range slices.Chunk(w.changed, batchSize) {
-		t.hashLeaves(batch)
+func (w *workspace) part(i uint8) *part {
+	if w.parts[i] == nil {
+		w.parts[i] = new(part)
 	}
-	w.changed = reuse(w.changed)
-	// The nodes of one depth do not depend on each other, so they share the lanes.
-	for ; w.deepest > 0; w.deepest-- {
-		for batch := range slices.Chunk(w.levels[w.deepest], batchSize) {
-			t.hashNodes(batch, w.deepest)
-		}
-		w.levels[w.deepest] = reuse(w.levels[w.deepest])
-	}
-	return t.nodes.at(0).hashes[0]
+	return w.parts[i]
 }
 
-// reshape detaches and attaches leaves, and lists those that need a new hash.
-func (t *Tree) reshape() {
-	w := &t.work
-	for _, c := range t.unhashed {
-		l := t.leaves.at(c.leaf)
-		switch l.unhashed = false; {
-		case l.Value == c.old:
-		case l.Value == Value{}:
-			t.detach(c.leaf)
-		case c.old == Value{}:
-			w.added = append(w.added, c.leaf)
-		default:
-			w.changed = append(w.changed, c.leaf)
-		}
-		t.release(c.leaf)
+// note takes in a leaf whose entry has changed, given whether it had a value at the
+// last rehash and has one now. A leaf without one may be freed afterwards.
+func (t *shape[E]) note(i uint32, had, has bool) {
+	switch w := &t.work; {
+	case !has:
+		t.detach(i)
+	case !had:
+		w.added = append(w.added, i)
+	default:
+		w.changed = append(w.changed, i)
 	}
-	t.unhashed = reuse(t.unhashed)
+}
+
+// rehash returns the root after all that was noted.
+func (t *shape[E]) rehash() [32]byte {
+	w := &t.work
+	changes := len(w.added) + len(w.changed) + len(w.emptied)
+	if changes == 0 {
+		return t.nodes.at(0).hashes[0]
+	}
+	var top uint16
+	if changes >= minShared {
+		top = partBits
+	}
+	last := uint8(1)<<top - 1
+	for i := range last + 1 {
+		w.part(i).top = top
+	}
+	// This comes before any node is allocated, while those that were freed are still zero.
+	for _, e := range w.emptied {
+		w.parts[e.part&last].enqueue(e.node, t.nodes.at(e.node))
+	}
 	t.attachAdded()
+	for _, i := range w.changed {
+		p := w.parts[t.leaves.at(i).part&last]
+		p.leaves = append(p.leaves, i)
+	}
+	w.changed, w.emptied = reuse(w.changed), reuse(w.emptied)
+
+	first := w.parts[0]
+	if top > 0 {
+		parallel.Each(len(w.parts), func(i int) { t.hashPart(w.parts[i]) })
+		first.top = 0
+		for _, p := range w.parts {
+			for _, i := range p.shared {
+				first.enqueue(i, t.nodes.at(i))
+			}
+			p.shared = reuse(p.shared)
+		}
+	}
+	t.hashPart(first)
+	return t.nodes.at(0).hashes[0]
 }
 
 // attachAdded goes from left to right. Each descent then finds most of its way in
 // the cache, and a bulk load puts nodes that are close in the tree close in memory.
-func (t *Tree) attachAdded() {
+func (t *shape[E]) attachAdded() {
 	w := &t.work
 	w.paths = slices.Grow(w.paths, len(w.added))
-	for batch := range slices.Chunk(w.added, batchSize) {
-		for j, i := range batch {
-			copy(w.messages[j][:], t.leaves.at(i).Key[:])
-		}
-		sha256x.SumShort(w.sums[:len(batch)], w.messages[:len(batch)], 32)
-		w.paths = append(w.paths, w.sums[:len(batch)]...)
+	for leaves := range slices.Chunk(w.added, batchSize) {
+		t.owner.hashKeys(&w.parts[0].batch, leaves)
+		w.paths = append(w.paths, w.parts[0].sums[:len(leaves)]...)
 	}
 	w.order = slices.Grow(w.order, len(w.added))
 	for j := range w.paths {
 		w.order = append(w.order, uint64(binary.BigEndian.Uint32(w.paths[j][:]))<<32|uint64(j))
 	}
-	slices.Sort(w.order)
+	w.sorter.sort(w.order)
 	for _, sortKey := range w.order {
 		j := uint32(sortKey)
 		t.attach(w.added[j], &w.paths[j])
@@ -95,71 +151,63 @@ func (t *Tree) attachAdded() {
 	w.added, w.paths, w.order = reuse(w.added), reuse(w.paths), reuse(w.order)
 }
 
-func (t *Tree) hashLeaves(batch []uint32) {
-	w := &t.work
-	messages, sums := w.messages[:len(batch)], w.sums[:len(batch)]
-	for j, i := range batch {
-		l := t.leaves.at(i)
-		l.leafHead(&messages[j])
-		w.parents[j] = l.parent
-	}
-	sha256x.SumShort(sums, messages, leafHeadBytes)
-	for j, i := range batch {
-		t.leaves.at(i).leafTail(&messages[j], &sums[j])
-	}
-	sha256x.SumShort(sums, messages, leafTailBytes)
-	t.passUp(len(batch))
-}
-
-// leafHead writes the first of the two messages that make an entry's hash.
-func (e *Entry) leafHead(message *[64]byte) {
-	*(*[32]byte)(message[:]) = e.Key
-	binary.BigEndian.PutUint64(message[32:], e.Value.Balance)
-	binary.BigEndian.PutUint64(message[40:], e.Value.Nonce)
-}
-
-// leafTail writes the second, given the hash of the first.
-func (e *Entry) leafTail(message *[64]byte, head *[32]byte) {
-	*(*[32]byte)(message[:]) = *head
-	binary.BigEndian.PutUint64(message[32:], e.Value.Minimum)
-}
-
-func (t *Tree) hashNodes(batch []uint32, depth uint16) {
-	w := &t.work
-	count := 0
-	for _, i := range batch {
-		n := t.nodes.at(i)
-		if !n.queued || n.depth != depth {
-			continue // It was freed after it was queued.
+func (t *shape[E]) hashPart(p *part) {
+	for leaves := range slices.Chunk(p.leaves, batchSize) {
+		for j, i := range leaves {
+			p.parents[j] = t.leaves.at(i).parent
 		}
+		p.passUp(&t.nodes, len(leaves), t.owner.leafMessages(&p.batch, leaves))
+	}
+	p.leaves = reuse(p.leaves)
+	// The nodes of one depth do not depend on each other, so they share the lanes.
+	for ; p.deepest > 0; p.deepest-- {
+		for level := range slices.Chunk(p.levels[p.deepest], batchSize) {
+			p.hashNodes(&t.nodes, level)
+		}
+		p.levels[p.deepest] = reuse(p.levels[p.deepest])
+	}
+}
+
+func (p *part) hashNodes(nodes *arena[node], level []uint32) {
+	for j, i := range level {
+		n := nodes.at(i)
 		n.queued = false
 		left, right := n.hashes[0], n.hashes[1] // A direct copy would call memmove.
-		*(*[32]byte)(w.messages[count][:]), *(*[32]byte)(w.messages[count][32:]) = left, right
-		w.parents[count] = n.parent
-		count++
+		*(*[32]byte)(p.messages[j][:]), *(*[32]byte)(p.messages[j][32:]) = left, right
+		p.parents[j] = n.parent
 	}
-	sha256x.Sum64(w.sums[:count], w.messages[:count])
-	t.passUp(count)
+	p.passUp(nodes, len(level), 64)
 }
 
-// passUp hands the batch's hashes to their parents, which need hashing in turn.
-func (t *Tree) passUp(count int) {
-	w := &t.work
-	for _, at := range w.parents[:count] {
-		n := t.nodes.at(at.node())
-		t.fetched += uint32(n.hashes[0][0]) + uint32(n.depth) // Both of its cache lines.
+// passUp hashes the batch's first messages, of the given length, and hands the hashes
+// to their parents, which need hashing in turn.
+func (p *part) passUp(nodes *arena[node], count, length int) {
+	for from := 0; from < count; from += stride {
+		to := min(from+stride, count)
+		for _, at := range p.parents[from:to] {
+			prefetchNode(nodes.at(at.node()))
+		}
+		if length == 64 {
+			sha256x.Sum64(p.sums[from:to], p.messages[from:to])
+		} else {
+			sha256x.SumShort(p.sums[from:to], p.messages[from:to], length)
+		}
 	}
-	for j, at := range w.parents[:count] {
-		sum := w.sums[j]
-		t.nodes.at(at.node()).hashes[at.side()] = sum
-		t.enqueue(at.node())
+	for j, at := range p.parents[:count] {
+		n, sum := nodes.at(at.node()), p.sums[j]
+		n.hashes[at.side()] = sum
+		p.enqueue(at.node(), n)
 	}
 }
 
-func (t *Tree) enqueue(i uint32) {
-	if n, w := t.nodes.at(i), &t.work; i != 0 && !n.queued {
+func (p *part) enqueue(i uint32, n *node) {
+	switch {
+	case n.depth == 0: // It holds rootSlot, or was freed.
+	case n.depth <= p.top:
+		p.shared = append(p.shared, i)
+	case !n.queued:
 		n.queued = true
-		w.levels[n.depth] = append(w.levels[n.depth], i)
-		w.deepest = max(w.deepest, n.depth)
+		p.levels[n.depth] = append(p.levels[n.depth], i)
+		p.deepest = max(p.deepest, n.depth)
 	}
 }

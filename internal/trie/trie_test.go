@@ -121,7 +121,7 @@ func TestTreeEqualsTheDefinition(t *testing.T) {
 	})
 }
 
-// This crosses batches, pages and growths of the index, which small trees do not.
+// This crosses batches, parts and growths of the index, which small trees do not.
 func TestLargeTreeUnderChurn(t *testing.T) {
 	const keys = 6000
 	random := rand.New(rand.NewPCG(1, 2))
@@ -137,6 +137,47 @@ func TestLargeTreeUnderChurn(t *testing.T) {
 			key := numbered(i)
 			require.True(t, now[key] == tree.Get(&key), "key %d", i)
 		}
+	}
+}
+
+// Many changes at once are hashed in parts. In a tree that is nearly empty before or
+// after, leaves sit above the depth at which the parts split.
+func TestTreeFillsAndEmptiesInParts(t *testing.T) {
+	for kept := range 12 {
+		tree, now := New(), model{}
+		for round := range uint64(4) {
+			for i := range minShared + kept {
+				value := Value{Balance: round % 2}
+				if i < kept {
+					value.Nonce = round + 1
+				}
+				now.set(tree, numbered(1000*kept+i), value)
+			}
+			requireRoot(t, tree, now)
+		}
+	}
+}
+
+func TestArenaKeepsItsSlotsAsItGrows(t *testing.T) {
+	var a arena[uint32]
+	for i := range uint32(2*pageSize + 1) {
+		*a.at(a.alloc()) = i
+	}
+	for i := range a.used {
+		require.True(t, *a.at(i) == i, "slot %d", i)
+	}
+}
+
+func TestSorterOrdersByTheUpperHalf(t *testing.T) {
+	random, s := rand.New(rand.NewPCG(1, 2)), sorter{}
+	for _, n := range []int{0, 1, 127, 128, 3000} {
+		numbers := make([]uint64, n)
+		for i := range numbers {
+			numbers[i] = random.Uint64()>>(i%32)>>32<<32 | uint64(i)
+		}
+		want := slices.Sorted(slices.Values(numbers))
+		s.sort(numbers)
+		require.True(t, slices.Equal(want, numbers), "%d numbers", n)
 	}
 }
 

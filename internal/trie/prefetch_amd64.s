@@ -1,0 +1,16 @@
+//go:build !purego
+
+#include "textflag.h"
+
+// func prefetch(word *uint32)
+TEXT ·prefetch(SB), NOSPLIT, $0-8
+	MOVQ       word+0(FP), AX
+	PREFETCHT0 (AX)
+	RET
+
+// func prefetchNode(n *node)
+TEXT ·prefetchNode(SB), NOSPLIT, $0-8
+	MOVQ       n+0(FP), AX
+	PREFETCHT0 (AX)
+	PREFETCHT0 64(AX)
+	RET
