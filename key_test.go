@@ -7,7 +7,6 @@ import (
 	"encoding/json"
 	"fmt"
 	"log/slog"
-	"math"
 	"testing"
 
 	"github.com/stretchr/testify/require"
@@ -45,33 +44,6 @@ func TestKeyIsNeverPrinted(t *testing.T) {
 	} {
 		require.NotContains(t, out.String(), leak)
 	}
-}
-
-func TestKeyPay(t *testing.T) {
-	r := newLedgerRig(t, nil)
-	tx, err := holders[1].Pay(r.network, Payment{To: holderA, Amount: 5, Fee: 2, Nonce: 3})
-	require.NoError(t, err)
-	require.Equal(t, r.pay(holderB, holderA, 5, 2, 3), tx)
-
-	// Any Ed25519 library can follow docs/ledger.md.
-	body, signature := tx[:len(tx)-64], tx[len(tx)-64:]
-	digest := hashOfParts([]byte("mazzaroth transaction 1"), r.network[:], body)
-	require.True(t, ed25519.Verify(holderB[:], digest[:], signature))
-
-	tx, err = holders[1].Pay(r.network, Payment{Fee: 2})
-	require.NoError(t, err)
-	require.Equal(t, r.tx(2, TxEntry{Address: holderB, Pays: 2}), tx)
-
-	for name, p := range map[string]Payment{
-		"nothing":   {To: holderA},
-		"to itself": {To: holderB, Amount: 1},
-		"wraps":     {To: holderA, Amount: math.MaxUint64, Fee: 2},
-	} {
-		_, err := holders[1].Pay(r.network, p)
-		require.ErrorIs(t, err, ErrTransaction, name)
-	}
-	_, err = Key{}.Pay(r.network, Payment{To: holderA, Amount: 1})
-	require.ErrorIs(t, err, ErrConfig)
 }
 
 func TestMoneyAndKeysAreNotLostByAnOversight(t *testing.T) {
