@@ -1,27 +1,72 @@
 package mazzaroth
 
 import (
+	"bytes"
 	"crypto/rand"
 	"errors"
 	"fmt"
 
 	"github.com/oasisprotocol/curve25519-voi/primitives/ed25519"
+
+	"github.com/mazzaroth-go/mazzaroth/internal/signature"
 )
 
 // An Address names a miner or an account. Consensus gives it no meaning; to the
-// [Ledger] it is an Ed25519 public key. Its text form is 64 hex digits.
+// [Ledger] it is an Ed25519 public key. Its text form is 64 hex digits. Show people
+// [Address.Checksummed], so that a typo is caught when they enter it.
 //
 // Anyone can sign for the zero Address, so money that goes there is free to take.
 type Address [32]byte
 
-// String returns 64 hex digits.
+// String returns 64 hex digits in lower case.
 func (a Address) String() string { return Hash(a).String() }
 
-// MarshalText returns 64 hex digits.
+// Checksummed returns 64 hex digits whose case is a checksum, in the manner of EIP-55.
+// A letter is upper case where the SHA-256 of [Address.String] has a hex digit of 8 or
+// more. [Address.UnmarshalText] then lets about two typos in a million pass.
+func (a Address) Checksummed() string {
+	text := []byte(a.String())
+	sum := HashOf(text)
+	for i, digit := range text {
+		if digit >= 'a' && sum[i/2]<<(i%2*4) >= 0x80 {
+			text[i] -= 'a' - 'A'
+		}
+	}
+	return string(text)
+}
+
+// MarshalText returns 64 hex digits in lower case.
 func (a Address) MarshalText() ([]byte, error) { return Hash(a).MarshalText() }
 
-// UnmarshalText reads 64 hex digits. Anything else is an [ErrEncoding].
-func (a *Address) UnmarshalText(text []byte) error { return (*Hash)(a).UnmarshalText(text) }
+// UnmarshalText reads 64 hex digits. In mixed case they must be those of
+// [Address.Checksummed]; all in one case, they carry no checksum. Anything else is an
+// [ErrEncoding], and leaves a unchanged.
+func (a *Address) UnmarshalText(text []byte) error {
+	var parsed Address
+	if err := (*Hash)(&parsed).UnmarshalText(text); err != nil {
+		return err
+	}
+	mixed := bytes.ContainsAny(text, "abcdef") && bytes.ContainsAny(text, "ABCDEF")
+	if mixed && string(text) != parsed.Checksummed() {
+		// The right case is left out, or people would copy it along with their typo.
+		return fmt.Errorf("%w: the address %s fails its checksum, so it has a typo", ErrEncoding, text)
+	}
+	*a = parsed
+	return nil
+}
+
+// CheckKey returns nil if the address can be that of a [Key]. Ask before you pay it.
+// The error matches [ErrConfig], and says whether anybody can sign for the address, as
+// for the zero one, or nobody. That also catches 15 in 16 typos that have no checksum.
+func (a Address) CheckKey() error {
+	switch key := (*[32]byte)(&a); {
+	case signature.Forgeable(key):
+		return fmt.Errorf("%w: anybody can sign for the address %v", ErrConfig, a)
+	case !signature.Derivable(key):
+		return fmt.Errorf("%w: nobody can sign for the address %v: no key has it, so it may have a typo", ErrConfig, a)
+	}
+	return nil
+}
 
 // A Key is the Ed25519 private key of an account. It is safe for concurrent use,
 // and may be copied. Printing or logging it never shows the secret, and it has no JSON:

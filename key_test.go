@@ -7,6 +7,7 @@ import (
 	"encoding/json"
 	"fmt"
 	"log/slog"
+	"strings"
 	"testing"
 
 	"github.com/stretchr/testify/require"
@@ -51,4 +52,72 @@ func TestMoneyAndKeysAreNotLostByAnOversight(t *testing.T) {
 	require.ErrorIs(t, err, ErrTransaction)
 	_, err = json.Marshal(struct{ Wallet Key }{cast[0]})
 	require.ErrorIs(t, err, ErrConfig)
+}
+
+func TestChecksummedAddressVectors(t *testing.T) {
+	const want = "cEcC1507DC1DdD7295951C290888F095adb9044d1b73d696E6dF065d683bd4fC"
+	require.Equal(t, want, KeyFromSeed([32]byte{1}).Address().Checksummed())
+}
+
+func TestEveryTypoOfAChecksummedAddressIsRefused(t *testing.T) {
+	for seed := range byte(8) {
+		address := KeyFromSeed([32]byte{seed}).Address()
+		text := address.Checksummed()
+		for _, good := range []string{text, strings.ToLower(text), strings.ToUpper(text)} {
+			var read Address
+			require.NoError(t, read.UnmarshalText([]byte(good)))
+			require.Equal(t, address, read)
+		}
+		var typos []string
+		for i := range text {
+			for _, digit := range "0123456789abcdefABCDEF" {
+				typos = append(typos, text[:i]+string(digit)+text[i+1:])
+			}
+			if i > 0 {
+				typos = append(typos, text[:i-1]+text[i:i+1]+text[i-1:i]+text[i+1:])
+			}
+		}
+		for _, typo := range typos {
+			if read := address; typo != text {
+				require.ErrorIs(t, read.UnmarshalText([]byte(typo)), ErrEncoding, typo)
+				require.Equal(t, address, read)
+			}
+		}
+	}
+}
+
+func TestJSONChecksAddressesAndWritesThemInLowerCase(t *testing.T) {
+	address := KeyFromSeed([32]byte{1}).Address()
+	text := address.Checksummed()
+	for _, form := range []string{`{"balances": {%q: 1}}`, `{"to": %q}`} {
+		var read struct {
+			Balances map[Address]uint64 `json:"balances"`
+			To       Address            `json:"to"`
+		}
+		require.ErrorIs(t, json.Unmarshal(fmt.Appendf(nil, form, "0"+text[1:]), &read), ErrEncoding)
+		require.NoError(t, json.Unmarshal(fmt.Appendf(nil, form, text), &read))
+		written, err := json.Marshal(read)
+		require.NoError(t, err)
+		require.Contains(t, string(written), strings.ToLower(text))
+	}
+	require.Equal(t, strings.ToLower(text), address.String())
+}
+
+func TestCheckKey(t *testing.T) {
+	passed := 0
+	for i := range 320 {
+		random := HashOf(fmt.Append(nil, i))
+		require.NoError(t, KeyFromSeed(random).Address().CheckKey())
+		if err := Address(random).CheckKey(); err == nil {
+			passed++
+		} else {
+			require.ErrorIs(t, err, ErrConfig)
+			require.ErrorContains(t, err, "nobody")
+		}
+	}
+	require.InDelta(t, 320/16, passed, 12)
+	for _, weak := range []Address{{}, {1}, {31: 0x80}} {
+		require.ErrorIs(t, weak.CheckKey(), ErrConfig)
+		require.ErrorContains(t, weak.CheckKey(), "anybody")
+	}
 }
