@@ -3,8 +3,10 @@ package mazzaroth
 import (
 	"bytes"
 	"crypto/rand"
+	"encoding/binary"
 	"errors"
 	"fmt"
+	"slices"
 
 	"github.com/oasisprotocol/curve25519-voi/primitives/ed25519"
 
@@ -145,4 +147,113 @@ func (k Key) Pay(network Hash, p Payment) ([]byte, error) {
 		return nil, err
 	}
 	return tx.MarshalBinary()
+}
+
+// ErrSignature means that a [Signed] message is not what its signer signed for this
+// network and purpose.
+var ErrSignature = errors.New("false signature")
+
+// A Signed is a message of your own with its signature: a transaction for your own
+// state machine, say, or a login. Make one with [Key.Sign], and trust it only after
+// [CheckSigned]. It does not hold its network and purpose: whoever checks it names them.
+type Signed struct {
+	Signer  Address `json:"signer"`
+	Message []byte  `json:"message"`
+	// Signature is 64 bytes.
+	Signature []byte `json:"signature"`
+}
+
+const (
+	signedVersion   = 1
+	signedHeadBytes = 1 + len(Address{}) + signature.Size
+)
+
+// Sign signs a copy of message for the network with the given [Params.ID], and for a
+// purpose: any text that names this kind of message, such as "names transaction 1".
+// The signature is good for no other network or purpose, and never for a [Transaction]
+// of the ledger, so one key may safely serve them all. The zero Key gives [ErrConfig].
+func (k Key) Sign(network Hash, purpose string, message []byte) (Signed, error) {
+	if k.private == nil {
+		return Signed{}, fmt.Errorf("%w: the zero Key cannot sign", ErrConfig)
+	}
+	digest := messageDigest(network, purpose, message)
+	return Signed{Signer: k.address, Message: bytes.Clone(message), Signature: ed25519.Sign(k.private(), digest[:])}, nil
+}
+
+// messageDigest returns what is signed. A transaction's digest starts with other words.
+func messageDigest(network Hash, purpose string, message []byte) Hash {
+	var buf [512]byte
+	b := append(append(buf[:0], "mazzaroth message 1"...), network[:]...)
+	b = append(binary.BigEndian.AppendUint64(b, uint64(len(purpose))), purpose...)
+	return HashOf(append(b, message...))
+}
+
+// CheckSigned reports whether all the messages were signed for this network and purpose.
+// Give it many at once: as [Ledger.Check] does, it checks them under ZIP-215, in batches,
+// on all cores. Unlike the ledger it refuses signers that anybody can sign for, so the
+// zero [Address] is safe to use for "no owner". An error matches [ErrSignature], and
+// names the index of the first such or malformed message, or else of the first false one.
+func CheckSigned(network Hash, purpose string, messages ...Signed) error {
+	claims := make([]signature.Claim, len(messages))
+	for i := range messages {
+		var err error
+		if claims[i], err = messages[i].claim(network, purpose, i); err != nil {
+			return fmt.Errorf("message %d: %w", i, err)
+		}
+	}
+	if c := signature.FirstFalse(claims); c != nil {
+		return fmt.Errorf("message %d: %w", c.Tx, falseClaim(c))
+	}
+	return nil
+}
+
+// claim returns what must hold for s to be true, unless it is false at sight.
+func (s *Signed) claim(network Hash, purpose string, index int) (signature.Claim, error) {
+	signer := (*[32]byte)(&s.Signer)
+	switch {
+	case len(s.Signature) != signature.Size:
+		return signature.Claim{}, fmt.Errorf("%w: it has %d bytes, not %d", ErrSignature, len(s.Signature), signature.Size)
+	case signature.Forgeable(signer):
+		return signature.Claim{}, fmt.Errorf("%w: anybody can sign for %v", ErrSignature, s.Signer)
+	}
+	digest := messageDigest(network, purpose, s.Message)
+	return signature.Claim{Tx: index, Signer: signer, Signature: (*[signature.Size]byte)(s.Signature), Digest: digest}, nil
+}
+
+func falseClaim(c *signature.Claim) error {
+	return fmt.Errorf("%w: %v did not sign this for this network and purpose", ErrSignature, Address(*c.Signer))
+}
+
+// MarshalBinary returns the one encoding: the version 1, the signer, the signature and
+// the message. It fails with [ErrEncoding] unless the signature has 64 bytes.
+func (s Signed) MarshalBinary() ([]byte, error) {
+	if len(s.Signature) != signature.Size {
+		return nil, fmt.Errorf("%w: the signature has %d bytes, not %d", ErrEncoding, len(s.Signature), signature.Size)
+	}
+	return slices.Concat([]byte{signedVersion}, s.Signer[:], s.Signature, s.Message), nil
+}
+
+// UnmarshalBinary reads what MarshalBinary wrote, and keeps no reference to data. It does
+// not check the signature. On an error ([ErrEncoding], [ErrVersion]) s is unchanged.
+func (s *Signed) UnmarshalBinary(data []byte) error {
+	parsed, err := parseSigned(data)
+	if err == nil {
+		*s = Signed{Signer: parsed.Signer, Message: bytes.Clone(parsed.Message), Signature: bytes.Clone(parsed.Signature)}
+	}
+	return err
+}
+
+// parseSigned returns a Signed that points into data.
+func parseSigned(data []byte) (Signed, error) {
+	switch {
+	case len(data) > 0 && data[0] != signedVersion:
+		return Signed{}, fmt.Errorf("%w: signed message version %d", ErrVersion, data[0])
+	case len(data) < signedHeadBytes:
+		return Signed{}, fmt.Errorf("%w: a signed message has at least %d bytes, not %d", ErrEncoding, signedHeadBytes, len(data))
+	}
+	return Signed{
+		Signer:    Address(data[1:]),
+		Signature: data[signedHeadBytes-signature.Size : signedHeadBytes : signedHeadBytes],
+		Message:   slices.Clip(data[signedHeadBytes:]),
+	}, nil
 }
