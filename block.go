@@ -12,7 +12,7 @@ import (
 	"github.com/holiman/uint256"
 	sha256 "github.com/minio/sha256-simd"
 
-	"github.com/mazzaroth-go/mazzaroth/internal/sha256x"
+	"github.com/mazzaroth-go/mazzaroth/internal/merkle"
 	"github.com/mazzaroth-go/mazzaroth/internal/wire"
 )
 
@@ -59,14 +59,16 @@ func (h *Hash) UnmarshalText(text []byte) error {
 }
 
 const (
-	blockVersion = 1
+	// headerVersion2 adds the rules, the time and the receipts' root to version 1.
+	headerVersion2 = 2
 
 	// maxShortField bounds what has a one-byte length: the parents, the
 	// controller's state and the extra data.
 	maxShortField = 255
 
 	headerFixedBytes = 1 + 32 + 1 + 8 + 8 + 5*32 + 1 + 1 + 8
-	maxHeaderBytes   = headerFixedBytes + maxShortField*(32+2)
+	version2Bytes    = 32 + 8 + 32
+	maxHeaderBytes   = headerFixedBytes + version2Bytes + maxShortField*(32+2)
 
 	// txOverhead is what a block spends on a transaction besides its bytes.
 	txOverhead = 4
@@ -75,12 +77,15 @@ const (
 	blockBytesCeiling = 32 << 20
 )
 
-// A Header is the part of a block that is mined. It has no timestamp.
+// A Header is the part of a block that is mined.
 //
 // Size, Distance, Weight, Target and DifficultyState follow from the parents. The
 // header states them, and every node checks them, so that a trusted hash vouches
 // for all that a node needs to go on from that block without its history.
 type Header struct {
+	// Version is 2, or 0 for version 1, which lacks Rules, Time and ReceiptRoot.
+	// The network's [Params] say which one a block must have.
+	Version uint8 `json:"version,omitempty"`
 	// Network is the [Params.ID] of the block's network.
 	Network Hash `json:"network"`
 	// Parents lists the head first, then the others in ascending order.
@@ -99,6 +104,14 @@ type Header struct {
 	TxRoot Hash `json:"tx_root"`
 	// StateRoot is the root after every block of the block's order, its own included.
 	StateRoot Hash `json:"state_root"`
+	// Rules is a hash of the [Upgrade]s that the block is under, and zero before the first.
+	// By it a node tells a block of other rules from an invalid one.
+	Rules Hash `json:"rules,omitzero"`
+	// Time is in Unix milliseconds, and is at least that of each parent. It is 0 without
+	// a [Clock]. Execution sees it, so it may not be changed in a template.
+	Time uint64 `json:"time,omitempty"`
+	// ReceiptRoot commits to the [Receipt]s of the merge set and the block. See [TxProof].
+	ReceiptRoot Hash `json:"receipt_root,omitzero"`
 	// Extra is up to 255 bytes of the miner's choice. Execution does not see it,
 	// so it may be changed in a template.
 	Extra []byte `json:"extra"`
@@ -106,13 +119,13 @@ type Header struct {
 	Nonce uint64 `json:"nonce"`
 }
 
-// Hash returns the block's name, which is also its proof of work: the SHA-256
-// of the header's seal (see [Job]) and the nonce.
+// Hash returns the block's name, which is the SHA-256 of the header's seal (see [Job])
+// and the nonce. Unless the network has another [ProofOfWork], it is that too.
 func (h *Header) Hash() Hash { return sealedHash(h.seal(), h.Nonce) }
 
 // seal returns the hash of every field but the nonce.
 func (h *Header) seal() Hash {
-	var buf [640]byte
+	var buf [768]byte
 	encoded := h.append(buf[:0])
 	return HashOf(encoded[:len(encoded)-8])
 }
@@ -126,8 +139,8 @@ func sealedHash(seal Hash, nonce uint64) Hash {
 }
 
 // MarshalBinary returns the header's one encoding. It fails with [ErrTooLarge]
-// if a field is too long for it, and with [ErrParents] if the parents are
-// repeated or out of order.
+// if a field is too long for it, with [ErrParents] if the parents are repeated or out
+// of order, with [ErrVersion], and with [ErrEncoding] for a field that the version lacks.
 func (h *Header) MarshalBinary() ([]byte, error) {
 	if err := h.checkShape(); err != nil {
 		return nil, err
@@ -159,8 +172,26 @@ func (h Header) MarshalJSON() ([]byte, error) {
 	return json.Marshal((*plain)(&h))
 }
 
+// UnmarshalJSON reads what MarshalJSON wrote, and takes numbers in quotes too: see
+// [QuoteNumbers]. On an error, which is an [ErrEncoding], h is unchanged.
+func (h *Header) UnmarshalJSON(text []byte) error {
+	type plain Header
+	read := plain(h.clone())
+	if err := json.Unmarshal(UnquoteNumbers[plain](text), &read); err != nil {
+		return fmt.Errorf("%w: header: %w", ErrEncoding, err)
+	}
+	*h = Header(read)
+	return nil
+}
+
 // checkShape reports whether h has an encoding at all.
 func (h *Header) checkShape() error {
+	if h.Version > headerVersion2 {
+		return fmt.Errorf("%w: block version %d", ErrVersion, h.Version)
+	}
+	if h.Version < headerVersion2 && (h.Rules != Hash{} || h.Time != 0 || h.ReceiptRoot != Hash{}) {
+		return fmt.Errorf("%w: a header of version 1 has no rules, time or receipt root", ErrEncoding)
+	}
 	if max(len(h.Parents), len(h.DifficultyState), len(h.Extra)) > maxShortField {
 		return fmt.Errorf("%w: %d parents, %d bytes of controller state and %d extra bytes; the limit is %d each",
 			ErrTooLarge, len(h.Parents), len(h.DifficultyState), len(h.Extra), maxShortField)
@@ -174,11 +205,15 @@ func (h *Header) checkShape() error {
 }
 
 func (h *Header) encodedLen() int {
-	return headerFixedBytes + 32*len(h.Parents) + len(h.DifficultyState) + len(h.Extra)
+	n := headerFixedBytes + 32*len(h.Parents) + len(h.DifficultyState) + len(h.Extra)
+	if h.Version == headerVersion2 {
+		n += version2Bytes
+	}
+	return n
 }
 
 func (h *Header) append(b []byte) []byte {
-	b = append(b, blockVersion)
+	b = append(b, max(h.Version, 1))
 	b = append(b, h.Network[:]...)
 	b = append(b, byte(len(h.Parents)))
 	for i := range h.Parents {
@@ -193,12 +228,18 @@ func (h *Header) append(b []byte) []byte {
 	b = append(b, h.Miner[:]...)
 	b = append(b, h.TxRoot[:]...)
 	b = append(b, h.StateRoot[:]...)
+	if h.Version == headerVersion2 {
+		b = binary.BigEndian.AppendUint64(append(b, h.Rules[:]...), h.Time)
+		b = append(b, h.ReceiptRoot[:]...)
+	}
 	b = append(append(b, byte(len(h.Extra))), h.Extra...)
 	return binary.BigEndian.AppendUint64(b, h.Nonce)
 }
 
 func readHeader(r *wire.Reader) (h Header, err error) {
-	if version := r.Uint8(); r.Err() == nil && version != blockVersion {
+	if version := r.Uint8(); version == headerVersion2 {
+		h.Version = version
+	} else if r.Err() == nil && version != 1 {
 		return Header{}, fmt.Errorf("%w: block version %d", ErrVersion, version)
 	}
 	h.Network = r.Array()
@@ -216,6 +257,9 @@ func readHeader(r *wire.Reader) (h Header, err error) {
 	h.Miner = r.Array()
 	h.TxRoot = r.Array()
 	h.StateRoot = r.Array()
+	if h.Version == headerVersion2 {
+		h.Rules, h.Time, h.ReceiptRoot = r.Array(), r.Uint64(), r.Array()
+	}
 	h.Extra = slices.Clone(r.Bytes(uint64(r.Uint8())))
 	h.Nonce = r.Uint64()
 	if err = r.Err(); err == nil {
@@ -231,6 +275,9 @@ func readHeader(r *wire.Reader) (h Header, err error) {
 // a decoder leaves them.
 func (h *Header) clone() Header {
 	c := *h
+	if c.Version == 1 {
+		c.Version = 0
+	}
 	c.Parents = append([]Hash(nil), h.Parents...)
 	c.DifficultyState = append([]byte(nil), h.DifficultyState...)
 	c.Extra = append([]byte(nil), h.Extra...)
@@ -372,24 +419,4 @@ func txIDs(txs [][]byte) []Hash {
 	return ids
 }
 
-func merkleRoot(ids []Hash) Hash {
-	level, pairs := make([][32]byte, len(ids)), make([][64]byte, len(ids)/2)
-	for i := range ids {
-		level[i] = ids[i]
-	}
-	for len(level) > 1 {
-		n := len(level) / 2
-		for i := range n {
-			copy(pairs[i][:32], level[2*i][:])
-			copy(pairs[i][32:], level[2*i+1][:])
-		}
-		sha256x.Sum64(level[:n], pairs[:n])
-		level = append(level[:n], level[2*n:]...) // An odd node moves up as it is.
-	}
-	var top [4 + 32]byte
-	binary.BigEndian.PutUint32(top[:], uint32(len(ids)))
-	if len(level) == 1 {
-		copy(top[4:], level[0][:])
-	}
-	return HashOf(top[:])
-}
+func merkleRoot(ids []Hash) Hash { return merkle.Root(ids) }

@@ -73,7 +73,7 @@ func TestNoSecondEncoding(t *testing.T) {
 		require.ErrorIs(t, got.UnmarshalBinary(data[:n]), ErrEncoding, "cut at %d", n)
 	}
 	require.ErrorIs(t, got.UnmarshalBinary(append(slices.Clone(data), 0)), ErrEncoding)
-	require.ErrorIs(t, got.UnmarshalBinary(append([]byte{2}, data[1:]...)), ErrVersion)
+	require.ErrorIs(t, got.UnmarshalBinary(append([]byte{3}, data[1:]...)), ErrVersion)
 	for _, parents := range [][]Hash{{{9}, {3}, {2}}, {{9}, {2}, {2}}, {{9}, {2}, {9}}} {
 		b := sampleBlock()
 		b.Header.Parents = parents

@@ -1,13 +1,17 @@
 package mazzaroth
 
 import (
+	"cmp"
 	"fmt"
-	"maps"
+	"math"
 	"slices"
 	"sort"
 
 	"github.com/mazzaroth-go/mazzaroth/internal/records"
 )
+
+// This file is the last step of a block's way: one write to the store, and the report.
+// It also lets old blocks go, from memory and from the store.
 
 // commit writes all that a change did as one batch, and then shows it to readers.
 // The cursor is at the new best block. After an error, only what readers see is
@@ -16,12 +20,10 @@ func (e *Engine) commit(c *change) error {
 	if err := e.checkSoleWriter(); err != nil {
 		return err
 	}
-	b := e.batch
+	b, meta := e.batch, e.meta
 	for _, n := range c.added {
 		b.addBlock(n)
-	}
-	for _, n := range c.marked {
-		b.setRecent(n)
+		meta.Version2 = meta.Version2 || n.header.Version == headerVersion2
 	}
 	fork := e.cursor.base
 	if err := e.recordReorg(c, b); err != nil {
@@ -30,30 +32,59 @@ func (e *Engine) commit(c *change) error {
 	if err := e.repool(c.update.Undone, b.Tx); err != nil {
 		return err
 	}
-	points := e.findPoints(e.points.final)
-	if err := e.reportDepths(c, fork, points); err != nil {
+	points, err := e.movePoints(c, fork)
+	if err != nil {
 		return err
 	}
-	meta := e.meta
+	if points.confirmed.hash != e.saved {
+		e.saved = points.confirmed.hash
+		b.Set(records.ConfirmedKey, (&records.Confirmed{Block: e.saved}).Encode())
+	}
 	meta.Best, meta.Final = points.best.hash, points.final.hash
 	meta.Recent += uint64(len(c.added))
-	meta.Floor = e.nextFloor(points.final)
+	if meta.Floor, err = e.raiseFloor(points.final, len(c.added)); err != nil {
+		return err
+	}
 	if err := e.pruneStore(b, &meta, 2*len(c.added)+2); err != nil {
 		return err
 	}
-	floorRose := meta.Floor > e.meta.Floor
-	if err := e.publish(c, b.Finish(&meta), meta, points); err != nil {
+	floorRises := meta.Floor > e.meta.Floor
+	err = e.save(b, meta, func() error {
+		e.points = points
+		if e.moveFrontier(c, fork); floorRises {
+			e.dropOldBlocks()
+		}
+		return nil
+	})
+	if err != nil {
 		return err
 	}
 	e.batch.Batch = b.Next()
+	e.bodies.add(c.added)
+	e.report(c)
+	return nil
+}
+
+// save writes a batch and changes what readers see, as one step for them.
+func (e *Engine) save(b batch, meta records.Meta, publish func() error) error {
+	written := b.Finish(&meta)
+	return e.alter(func() error {
+		if e.closed != nil {
+			return e.closed
+		}
+		if err := e.config.Store.Write(written); err != nil {
+			return fmt.Errorf("writing to the store: %w", err) // It may have happened all the same.
+		}
+		e.meta = meta
+		return publish()
+	})
+}
+
+// report tells the mempool of a change that is saved, and numbers its update.
+func (e *Engine) report(c *change) {
 	e.unpool(&c.update)
 	e.sequence++
 	c.update.Sequence = e.sequence
-	e.bodies.add(c.added)
-	if floorRose {
-		return e.dropOldBlocks()
-	}
-	return nil
 }
 
 // checkSoleWriter catches a second engine on the store before the two damage it.
@@ -73,39 +104,54 @@ func (e *Engine) recordReorg(c *change, b batch) error {
 		return nil
 	}
 	fork, links := e.cursor.base, e.cursor.above
-	undone, err := e.cursor.committed(fork.size(), e.points.best.size())
-	if err != nil {
+	if _, err := e.undoFrom(c, b, fork.size()); err != nil {
 		return err
-	}
-	for _, x := range slices.Backward(undone) {
-		body, err := e.cursor.body(x.Block)
-		if err != nil {
-			return err
-		}
-		x.ids = body.ids
-		if err := b.Undo(x.position, x.Block, x.ids); err != nil {
-			return err
-		}
-		c.update.Undone = append(c.update.Undone, x.report())
 	}
 	for last := len(e.chain) - 1; e.chain[last] != fork; last-- {
 		e.chain[last].onChain, e.chain = false, e.chain[:last]
 	}
 	for _, link := range links {
 		for i := range link.steps {
-			if err := b.Apply(&link.steps[i].Order, placedBy(link.entry, link.steps[i].position), link.steps[i].ids); err != nil {
+			x := &link.steps[i]
+			if err := b.Apply(&x.Order, placedBy(link.entry, x.position), x.ids); err != nil {
 				return err
 			}
-			c.update.Applied = append(c.update.Applied, link.steps[i].report())
+			e.idle.remove(b, x.Block)
+			c.update.Applied = append(c.update.Applied, x.report())
 		}
 		link.entry.applied, link.entry.onChain = false, true
 		e.chain = append(e.chain, link.entry)
 	}
+	e.edit(func() {
+		for _, link := range links {
+			e.index.sumWork(link.entry, link.steps)
+		}
+	})
+	return e.execute(func() error {
+		e.cursor.base, e.cursor.above = c.best, nil
+		return flushInto(b, e.machine)
+	})
+}
 
-	e.state.Lock()
-	defer e.state.Unlock()
-	e.cursor.base, e.cursor.above = c.best, nil
-	return flushInto(b, e.machine)
+// undoFrom takes the committed positions from one on out of the batch, lists them in the
+// update, and returns them.
+func (e *Engine) undoFrom(c *change, b batch, position uint64) ([]execution, error) {
+	undone, err := e.archive.steps(position, e.points.best.size())
+	if err != nil {
+		return nil, err
+	}
+	for _, x := range slices.Backward(undone) {
+		body, err := e.cursor.body(x.Block)
+		if err != nil {
+			return nil, err
+		}
+		x.ids = body.ids
+		if err := cmp.Or(b.Undo(x.position, x.Block, x.ids), e.cursor.interrupted()); err != nil {
+			return nil, err
+		}
+		c.update.Undone = append(c.update.Undone, x.report())
+	}
+	return undone, nil
 }
 
 func flushInto(b batch, machine StateMachine) error {
@@ -116,65 +162,55 @@ func flushInto(b batch, machine StateMachine) error {
 	return b.addState(changes)
 }
 
-// findPoints returns the points of the head chain, given a block that is final
-// already. The final block never moves back, though a reorg can lower the size.
-func (e *Engine) findPoints(final *entry) chainPoints {
-	best := e.chain[len(e.chain)-1]
-	tooNew := sort.Search(len(e.chain), func(i int) bool {
-		return e.chain[i].size()+e.config.Params.FinalityDepth > best.size()
-	})
-	if tooNew > 0 && e.chain[tooNew-1].size() > final.size() {
-		final = e.chain[tooNew-1]
-	}
-	i := len(e.chain) - 1
-	for e.chain[i] != final && best.header.Weight.Lt(&e.chain[i].confirmedAt) {
-		i--
-	}
-	return chainPoints{best: best, confirmed: e.chain[i], final: final}
-}
-
-// reportDepths lists the blocks that became confirmed or final.
-func (e *Engine) reportDepths(c *change, fork *entry, now chainPoints) (err error) {
-	if c.update.Confirmed, err = e.orderUpTo(now.confirmed, min(e.points.confirmed.size(), fork.size())); err != nil {
-		return err
-	}
-	c.update.Final, err = e.orderUpTo(now.final, e.points.final.size())
-	return err
-}
-
-func (e *Engine) orderUpTo(last *entry, from uint64) (blocks []Hash, err error) {
-	if from >= last.size() {
-		return nil, nil
-	}
-	for block, err := range e.index.orderer.Order(from, last.hash) {
-		if err != nil {
-			return nil, fault(err)
-		}
-		blocks = append(blocks, block)
-	}
-	return blocks, nil
-}
-
-// publish writes to the store and changes what readers see, as one step for them.
-func (e *Engine) publish(c *change, records []Record, meta records.Meta, points chainPoints) error {
-	e.view.Lock()
-	defer e.view.Unlock()
-	if err := e.config.Store.Write(records); err != nil {
-		err = fault(fmt.Errorf("writing to the store: %w", err))
-		e.closed = closedBy(err) // The write may have happened all the same.
-		return err
-	}
-	e.meta, e.points = meta, points
+// moveFrontier brings the lists of tips and unordered blocks in step with a change.
+func (e *Engine) moveFrontier(c *change, fork *entry) {
 	for _, n := range c.added {
+		for _, parent := range n.header.Parents {
+			e.tips.Delete(e.index.entries[parent])
+		}
+		e.tips.Set(n)
 		e.unordered[n.hash] = n
 	}
 	for _, x := range c.update.Undone {
 		e.unordered[x.Block] = e.index.entries[x.Block]
 	}
 	for _, x := range c.update.Applied {
-		delete(e.unordered, x.Block)
+		n := e.unordered[x.Block]
+		if e.unlist(n); n.idle {
+			_, tip := e.tips.Delete(n)
+			if n.idle = false; tip {
+				e.tips.Set(n)
+			}
+		}
 	}
-	return nil
+	// Only now, since most of those blocks are ordered at once.
+	for _, n := range c.added {
+		e.list(e.unordered[n.hash])
+	}
+	for _, x := range c.update.Undone {
+		e.list(e.unordered[x.Block])
+	}
+	if fork.size() <= e.candidates.givenUp && len(c.update.Undone) > 0 {
+		e.findCandidates()
+	}
+}
+
+// list files an unordered block, unless it is nil, where queries and templates find it.
+func (e *Engine) list(n *entry) {
+	if n != nil {
+		n.listed = true
+		e.bySize.Set(n)
+		e.addCandidate(n)
+	}
+}
+
+// unlist removes a block from the unordered ones, if it is there.
+func (e *Engine) unlist(n *entry) {
+	if delete(e.unordered, n.hash); n.listed {
+		n.listed = false
+		e.bySize.Delete(n)
+		e.candidates.remove(n)
+	}
 }
 
 // A bodyCache keeps the bodies of the latest blocks in their entries, since
@@ -223,38 +259,71 @@ func (e *Engine) tooOld(headSize uint64) bool {
 	return e.meta.Floor > 0 && headSize < e.meta.Floor+(reach-1)*e.config.Params.MergeDepth
 }
 
-// nextFloor raises the floor in steps, since each costs a rebuild of the index.
-func (e *Engine) nextFloor(final *entry) uint64 {
-	p := &e.config.Params
-	if floor := p.floorBelow(final.size()); floor > e.meta.Floor+(p.FinalityDepth+reach*p.MergeDepth)/8 {
-		return floor
-	}
-	return e.meta.Floor
+// A rebuild restores the blocks above a higher floor into a fresh DAG and orderer, so
+// that those need no way to delete. Readers go on with the old ones meanwhile.
+type rebuild struct {
+	floor   uint64
+	dag     DAG
+	orderer Orderer
+	// The index's list is sorted into these, from its start.
+	kept, dropped []*entry
+	edge          []*entry // kept, with a head that is dropped
 }
 
-// dropOldBlocks drops the blocks below the floor from memory. It restores the others into a
-// fresh DAG and orderer, so those need no way to delete, and readers go on with
-// the old ones meanwhile.
-func (e *Engine) dropOldBlocks() error {
-	below := func(n *entry) bool { return n.size() < e.meta.Floor }
-	fresh := newBlockIndex(&e.config, e.Network())
-	for _, n := range e.index.list {
-		if below(n) {
-			n.head, e.expired = nil, append(e.expired, n.hash)
-		} else if err := fresh.restore(n); err != nil {
-			return fault(err)
+// A commit takes a rebuild so many blocks further, for itself and each block that it adds.
+const (
+	rebuildPerCommit = 256
+	rebuildPerBlock  = 64
+)
+
+// raiseFloor does a commit's share of a rebuild, and returns the floor after it. The
+// floor rises in large steps, since each costs a whole rebuild.
+func (e *Engine) raiseFloor(final *entry, added int) (uint64, error) {
+	p := &e.config.Params
+	if floor := p.floorBelow(final.size()); e.rebuild == nil && floor > e.meta.Floor+(p.FinalityDepth+reach*p.MergeDepth)/8 {
+		dag := e.config.NewDAG()
+		e.rebuild = &rebuild{floor: floor, dag: dag, orderer: e.config.NewOrderer(dag)}
+	}
+	r := e.rebuild
+	if r == nil {
+		return e.meta.Floor, nil
+	}
+	left := e.index.list[len(r.kept)+len(r.dropped):]
+	share := min(len(left), rebuildPerCommit+rebuildPerBlock*min(added, math.MaxInt32/(2*rebuildPerBlock)))
+	for _, n := range left[:share] {
+		if n.size() < r.floor {
+			r.dropped = append(r.dropped, n)
+			continue
+		}
+		if err := n.restoreInto(r.orderer); err != nil {
+			return 0, fault(err)
+		}
+		if r.kept = append(r.kept, n); n.head != nil && n.head.size() < r.floor {
+			r.edge = append(r.edge, n)
 		}
 	}
-	e.chain = slices.DeleteFunc(e.chain, below)
+	if share < len(left) {
+		return e.meta.Floor, nil
+	}
+	return r.floor, nil
+}
 
-	e.state.Lock()
-	defer e.state.Unlock()
-	e.edit(func() {
-		e.index, e.cursor.index = fresh, fresh
-		maps.DeleteFunc(e.unordered, func(_ Hash, n *entry) bool { return below(n) })
-		e.orphans.RemoveFunc(func(n *entry) bool { return e.tooOld(n.size() - 1) })
-	})
-	return nil
+// dropOldBlocks puts a finished rebuild to use.
+func (e *Engine) dropOldBlocks() {
+	r, x := e.rebuild, e.index
+	e.rebuild, x.dag, x.orderer, x.list = nil, r.dag, r.orderer, r.kept
+	for _, n := range r.dropped {
+		if delete(x.entries, n.hash); n.listed {
+			e.unlist(n)
+			e.tips.Delete(n)
+		}
+		e.expired = append(e.expired, n.hash)
+	}
+	for _, n := range slices.Concat(r.dropped, r.edge) {
+		n.head, n.skip = nil, nil
+	}
+	e.chain = slices.Delete(e.chain, 0, sort.Search(len(e.chain), func(i int) bool { return e.chain[i].size() >= r.floor }))
+	e.orphans.RemoveFunc(func(n *entry) bool { return e.tooOld(n.size() - 1) })
 }
 
 // pruneStore takes up to limit blocks that have left memory off the store's recent list
@@ -265,6 +334,10 @@ func (e *Engine) pruneStore(b batch, meta *records.Meta, limit int) error {
 	for _, block := range e.expired[:done] {
 		b.Set(records.Key(records.RecentKind, block), nil)
 		meta.Recent--
+		if e.idle.remove(b, block) { // Even a full node owes these no room for good.
+			b.DeleteBlock(block)
+			continue
+		}
 		if !e.config.Prune {
 			continue
 		}

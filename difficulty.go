@@ -32,7 +32,10 @@ type Difficulty struct {
 type DifficultyInput struct {
 	// Size and Distance are the new block's own.
 	Size, Distance uint64
-	// State is that of its head. It is empty if the head is genesis.
+	// Era is that of the new block; see [Params.Era].
+	Era int
+	// State is that of its head. It is empty if the head is genesis, or is from before an
+	// [Upgrade.Target].
 	State []byte
 	// Parents are its parents, the head first.
 	Parents []DifficultySample

@@ -18,6 +18,13 @@ var (
 	// ErrFault means that this node's store or one of its own components
 	// failed. The sender is not to blame.
 	ErrFault = errs.Fault
+	// ErrLater means that a block is put off: its time is still to come, or
+	// [Config.CheckHeader] asked for that. The engine keeps it as it does an orphan, and
+	// tries it again in each later [Engine.Import]. Nobody is to blame.
+	ErrLater = errs.Later
+	// ErrOutdated means that a block or a peer follows other [Params.Upgrades] than this
+	// node, so one of the two is out of date. Nobody is to blame.
+	ErrOutdated = errs.Outdated
 )
 
 // The rules that a block can break. Decoders return the first three too.
@@ -50,8 +57,13 @@ var (
 	ErrBody = errs.Body
 	// ErrTransaction means that a transaction is malformed or wrongly signed.
 	ErrTransaction = errs.Transaction
-	// ErrStateRoot means that a state does not have the root that its header
-	// states. Such a block stays in the DAG: see [Update.WrongRoot].
+	// ErrTime means that the header's time is before a parent's, or that it has one
+	// on a network without a clock.
+	ErrTime = errs.Time
+	// ErrHeader means that [Config.CheckHeader] refused the block.
+	ErrHeader = errs.Header
+	// ErrStateRoot means that a state, or the receipts, do not have the root that the
+	// header states. Such a block stays in the DAG: see [Update.WrongRoot].
 	ErrStateRoot = errs.StateRoot
 )
 
@@ -63,6 +75,7 @@ var (
 	ErrMisfit = errs.Misfit
 	// ErrNoRoom means that its fee is too low to displace another from a full
 	// mempool or to replace one with its nonce, or that its sender's share is full.
+	// A block gets it if [Config.MaxIdleBytes] is used up.
 	ErrNoRoom = errs.NoRoom
 )
 

@@ -2,9 +2,9 @@ package mazzaroth
 
 import (
 	"cmp"
+	"context"
 	"errors"
 	"fmt"
-	"math"
 	"slices"
 	"strconv"
 )
@@ -38,11 +38,14 @@ type BlockSpec struct {
 	Parents      []string
 	Transactions [][]byte
 	Miner        Address
+	// Time is the [Header.Time], where the network has a [Clock]. By default it follows the
+	// latest parent's by the middle of the clock's bounds, starting in the year 2001.
+	Time uint64
 
 	// Break, if set, is the one rule that the block breaks: [ErrEncoding],
 	// [ErrTooLarge], [ErrNetwork], [ErrWork], [ErrTarget], [ErrParents],
-	// [ErrPlacement], [ErrMergeSet], [ErrMergeDepth], [ErrBody], [ErrTransaction] or
-	// [ErrStateRoot]. Only a block with a wrong state root can be built on.
+	// [ErrPlacement], [ErrMergeSet], [ErrMergeDepth], [ErrBody], [ErrTransaction],
+	// [ErrTime], [ErrOutdated] or [ErrStateRoot]. Only a block with a wrong state root can be built on.
 	//
 	// Where the parents and transactions do not break it already, the kit adds to
 	// them. For a merge limit, that is valid branches named like "X/main/1" and
@@ -74,12 +77,16 @@ func (k *Kit) start() (err error) {
 	if k.config, err = k.given.withDefaults(); err != nil {
 		return err
 	}
+	eras, err := k.config.schedule()
+	if err != nil {
+		return err
+	}
 	machine, header, err := k.config.genesis()
 	if err != nil {
 		return err
 	}
 	genesis := &entry{hash: header.Hash(), header: *header, body: newBody(nil), onChain: true}
-	k.cursor = cursor{machine: machine, index: newBlockIndex(&k.config, header.Network), base: genesis}
+	k.cursor = cursor{machine: machine, index: newBlockIndex(&k.config, eras, header.Network), base: genesis}
 	k.named["genesis"], k.names[genesis.hash] = genesis, "genesis"
 	return k.cursor.index.add(genesis)
 }
@@ -264,11 +271,13 @@ func (k *Kit) build(spec BlockSpec) (*entry, error) {
 	if err := k.breakBlock(block, spec.Break, parents); err != nil {
 		return nil, err
 	}
-	job := block.Header.Job()
-	if block.Header.Nonce, _ = job.Scan(0, math.MaxUint64); errors.Is(spec.Break, ErrWork) {
-		if block.Header.Nonce, err = failingNonce(job); err != nil {
-			return nil, err
-		}
+	if h := &block.Header; errors.Is(spec.Break, ErrWork) {
+		err = missTarget(h, k.era(h).solver(h))
+	} else {
+		err = k.era(h).mine(context.Background(), h, 1)
+	}
+	if err != nil {
+		return nil, err
 	}
 
 	n := &entry{hash: block.Hash(), header: block.Header, body: newBody(block.Transactions)}
@@ -307,18 +316,21 @@ func (k *Kit) assemble(spec BlockSpec, parents []*entry) (*Block, error) {
 		return nil, err
 	}
 	header.Miner, header.Extra = spec.Miner, []byte(spec.Name)
+	if err := k.stamp(header, spec); err != nil {
+		return nil, err
+	}
 	block := &Block{Header: *header, Transactions: cloneTransactions(spec.Transactions)}
 	if errors.Is(spec.Break, ErrTooLarge) {
 		if err := k.overfill(block); err != nil {
 			return nil, err
 		}
 	}
-	if err := excuse(block.checkShape(k.config.Params.MaxBlockBytes), spec.Break); err != nil {
+	if err := excuse(block.checkShape(k.era(header).params.MaxBlockBytes), spec.Break); err != nil {
 		return nil, err
 	}
-	if err := k.checkTransactions(block.Transactions); err != nil {
+	if err := k.checkTransactions(block); err != nil {
 		// The machine's own reason may match any rule, so excuse cannot judge it.
-		if errors.Is(err, ErrTransaction) && !errors.Is(spec.Break, ErrTransaction) {
+		if errors.Is(err, ErrFault) || errors.Is(err, ErrTransaction) && !errors.Is(spec.Break, ErrTransaction) {
 			return nil, err
 		}
 		block.Header.TxRoot = TxRoot(block.Transactions) // and no state root, since they cannot be executed
@@ -328,20 +340,57 @@ func (k *Kit) assemble(spec BlockSpec, parents []*entry) (*Block, error) {
 	if _, err := k.cursor.moveTo(parents[0], false, nil); err != nil {
 		return nil, err
 	}
-	return k.cursor.complete(header, merged, func([]execution) [][]byte { return block.Transactions })
+	return k.cursor.complete(header, merged, func([]execution) chooser { return givenTxs(block.Transactions) })
+}
+
+// givenTxs is the chooser that has no choice.
+type givenTxs [][]byte
+
+func (g givenTxs) Choose() [][]byte { return g }
+func (givenTxs) Stands([]bool) bool { return true }
+
+func (k *Kit) era(h *Header) *era { return k.cursor.index.eras.of(h) }
+
+// kitEpoch is a time, in Unix milliseconds, that no real clock is behind.
+const kitEpoch = 1e12
+
+// stamp gives a drafted header its time, which may be the rule that it is to break.
+func (k *Kit) stamp(h *Header, spec BlockSpec) error {
+	clock, earliest := k.era(h).params.Clock, h.Time
+	switch {
+	case spec.Time != 0:
+		h.Time = spec.Time
+	case errors.Is(spec.Break, ErrTime) && earliest == 0:
+		h.Time = 1
+	case errors.Is(spec.Break, ErrTime):
+		h.Time = earliest - 1
+	case earliest > 0:
+		h.Time = max(earliest, kitEpoch) + (clock.ShortestMillis+clock.LongestMillis)/2
+	}
+	switch wrong := h.Time < earliest || earliest == 0 && h.Time != 0; {
+	case wrong && !errors.Is(spec.Break, ErrTime):
+		return fmt.Errorf("%w: %d is before a parent's, or the network has no clock", ErrTime, h.Time)
+	case errors.Is(spec.Break, ErrTime) && (!wrong || h.Version < headerVersion2):
+		return fmt.Errorf("%w: the time %d breaks no rule, or the header has none", ErrConfig, h.Time)
+	}
+	return nil
 }
 
 // draft is like checkedDraft, but lets the parents break the given rule.
 func (k *Kit) draft(parents []*entry, rule error) (*Header, []Merged, error) {
-	x, p := k.cursor.index, &k.config.Params
+	x := k.cursor.index
+	header, merged, broken := x.checkedDraft(parents)
+	if broken != nil {
+		var err error
+		if header, merged, err = x.draft(parents); err != nil {
+			return nil, nil, err
+		}
+	}
+	p := &k.era(header).params
 	if uint64(len(parents)) > p.MaxParents && !errors.Is(rule, ErrParents) {
 		return nil, nil, fmt.Errorf("%w: there are %d, the limit is %d", ErrParents, len(parents), p.MaxParents)
 	}
-	header, merged, err := x.checkedDraft(parents)
-	if err == nil || excuse(err, rule) != nil {
-		return header, merged, err
-	}
-	if header, merged, err = x.draft(parents); err != nil {
+	if err := excuse(broken, rule); err != nil {
 		return nil, nil, err
 	}
 	tooDeep := slices.ContainsFunc(merged, func(m Merged) bool { return m.Depth > p.MergeDepth })
@@ -352,11 +401,11 @@ func (k *Kit) draft(parents []*entry, rule error) (*Header, []Merged, error) {
 }
 
 // checkTransactions keeps empty ones from the machine, as an engine does.
-func (k *Kit) checkTransactions(txs [][]byte) error {
-	if slices.ContainsFunc(txs, func(tx []byte) bool { return len(tx) == 0 }) {
+func (k *Kit) checkTransactions(b *Block) error {
+	if slices.ContainsFunc(b.Transactions, func(tx []byte) bool { return len(tx) == 0 }) {
 		return fmt.Errorf("%w: a transaction is empty", ErrEncoding)
 	}
-	return checkTransactions(k.cursor.machine, txs)
+	return checkTransactions(k.cursor.machine, k.era(&b.Header).number, b.Transactions)
 }
 
 // excuse returns err, unless that is the rule which is to be broken.
@@ -369,7 +418,7 @@ func excuse(err, rule error) error {
 
 var breakableRules = []error{
 	ErrEncoding, ErrTooLarge, ErrNetwork, ErrWork, ErrTarget, ErrParents, ErrPlacement,
-	ErrMergeSet, ErrMergeDepth, ErrBody, ErrTransaction, ErrStateRoot,
+	ErrMergeSet, ErrMergeDepth, ErrBody, ErrTransaction, ErrTime, ErrOutdated, ErrStateRoot,
 }
 
 // branchesFor returns the lengths of branches from one fork, the head's first, whose
@@ -392,7 +441,7 @@ func (p *Params) branchesFor(rule error) []uint64 {
 
 // breakMerge returns parents that break the merge limit that spec asks for, if any.
 func (k *Kit) breakMerge(spec BlockSpec, parents []*entry) ([]*entry, error) {
-	lengths := k.config.Params.branchesFor(spec.Break)
+	lengths := k.cursor.index.eras.at(parents[0].size()).params.branchesFor(spec.Break)
 	if lengths == nil {
 		return parents, nil
 	}
@@ -431,10 +480,10 @@ func (k *Kit) overfill(b *Block) error {
 	if n := len(b.Transactions); n > 0 {
 		filler = b.Transactions[n-1]
 	}
-	for n := b.encodedLen(); n <= k.config.Params.MaxBlockBytes; n += txOverhead + uint64(len(filler)) {
+	for n := b.encodedLen(); n <= k.era(&b.Header).params.MaxBlockBytes; n += txOverhead + uint64(len(filler)) {
 		b.Transactions = append(b.Transactions, filler)
 	}
-	if err := k.checkTransactions(b.Transactions); err != nil {
+	if err := k.checkTransactions(b); err != nil {
 		return fmt.Errorf("%w: give a transaction with which this state machine lets a block be overfilled: %s", ErrConfig, err.Error())
 	}
 	return nil
@@ -450,7 +499,7 @@ func (k *Kit) breakBlock(b *Block, rule error, parents []*entry) error {
 	}
 	switch is := func(target error) bool { return errors.Is(rule, target) }; {
 	case is(ErrEncoding):
-		if b.checkShape(k.config.Params.MaxBlockBytes) == nil {
+		if b.checkShape(k.era(h).params.MaxBlockBytes) == nil {
 			carry(nil)
 		}
 	case is(ErrNetwork):
@@ -459,7 +508,7 @@ func (k *Kit) breakBlock(b *Block, rule error, parents []*entry) error {
 		t := h.Target.Int()
 		h.Target = t.SubUint64(t, 1).Bytes32()
 	case is(ErrParents):
-		if uint64(len(parents)) <= k.config.Params.MaxParents && k.cursor.index.checkParents(parents) == nil {
+		if uint64(len(parents)) <= k.era(h).params.MaxParents && k.cursor.index.checkParents(parents) == nil {
 			addNeedlessParent(h, parents[0])
 		}
 	case is(ErrPlacement):
@@ -467,12 +516,15 @@ func (k *Kit) breakBlock(b *Block, rule error, parents []*entry) error {
 	case is(ErrBody):
 		h.TxRoot[0] ^= 1
 	case is(ErrTransaction):
-		if k.checkTransactions(b.Transactions) == nil {
+		if k.checkTransactions(b) == nil {
 			carry([]byte{0xff})
 		}
-		if k.checkTransactions(b.Transactions) == nil {
+		if k.checkTransactions(b) == nil {
 			return fmt.Errorf("%w: give a transaction that this state machine refuses", ErrConfig)
 		}
+	case is(ErrOutdated):
+		h.Version = headerVersion2
+		h.Rules[0] ^= 1
 	case is(ErrStateRoot):
 		h.StateRoot[0] ^= 1
 	}
@@ -488,11 +540,11 @@ func addNeedlessParent(h *Header, head *entry) {
 	slices.SortFunc(h.Parents[1:], Hash.Compare)
 }
 
-func failingNonce(job Job) (uint64, error) {
-	for nonce := range uint64(1 << 20) {
-		if !job.Check(nonce) {
-			return nonce, nil
+func missTarget(h *Header, solves func(nonce uint64) bool) error {
+	for h.Nonce = range uint64(1 << 20) {
+		if !solves(h.Nonce) {
+			return nil
 		}
 	}
-	return 0, fmt.Errorf("%w: target %v is too easy to miss", ErrConfig, job.Target)
+	return fmt.Errorf("%w: target %v is too easy to miss", ErrConfig, h.Target)
 }

@@ -1,8 +1,13 @@
 package mazzaroth
 
 import (
+	"cmp"
+	"errors"
 	"fmt"
 	"sync"
+	"sync/atomic"
+
+	"github.com/holiman/uint256"
 
 	"github.com/mazzaroth-go/mazzaroth/internal/orphans"
 	"github.com/mazzaroth-go/mazzaroth/internal/records"
@@ -17,48 +22,60 @@ import (
 // SubmitTx, get in between the blocks of a reorg. The rest wait only for the moment
 // of a commit, and answer from what is committed. No method keeps a slice that it is
 // given or hands out.
+//
+// A panic in a component or a callback reaches the caller, whichever goroutine it
+// happened on. If it may have left something half done, the engine closes first, as
+// after an [ErrFault]. The store is whole either way.
 type Engine struct {
 	config  Config
+	eras    schedule
 	genesis *entry
 	archive archive
 	machine StateMachine
+	closing atomic.Bool // Close was called, and may be waiting for the writer lock
 
 	// Locks are taken in the order of these three groups.
 
 	// writer is held for the whole of any change.
-	writer   sync.Mutex
-	chain    []*entry // the best block's link, as far as it is in memory, oldest first
-	batch    batch    // empty between commits
-	bodies   bodyCache
-	expired  []Hash // out of memory, but still listed as recent in the store
-	sequence uint64
+	writer     sync.Mutex
+	chain      []*entry // the best block's link, as far as it is in memory, oldest first
+	candidates candidates
+	batch      batch // empty between commits
+	bodies     bodyCache
+	idle       idleBlocks
+	rebuild    *rebuild // nil unless the floor is about to rise
+	expired    []Hash   // out of memory, but still listed as recent in the store
+	sequence   uint64
+	finalLimit uint64 // the size up to which blocks may become final
+	saved      Hash   // the confirmed block, as the store has it
 
 	// state guards the machine. A reorg lets go of it between blocks.
-	state  sync.Mutex
+	state  stateLock
 	cursor cursor
 	pool   *mempool
 
-	// view guards what follows, and writes to the store. Changing any of it takes
-	// the writer lock too, so a holder of that may read without this one.
-	view      sync.RWMutex
-	index     *blockIndex
-	orphans   *orphans.Pool[Hash, *entry]
-	verdicts  orphans.Verdicts[Hash]
-	meta      records.Meta
-	points    chainPoints
-	unordered map[Hash]*entry // the committed blocks outside the best block's order
-	closed    error
-}
-
-// chainPoints are three blocks of the head chain, from the newest to the oldest.
-type chainPoints struct {
-	best, confirmed, final *entry
+	// view guards what follows, and writes to the store. Changing any of it but closed
+	// takes the writer lock too, so a holder of that may read without this one.
+	view     sync.RWMutex
+	index    *blockIndex
+	orphans  *orphans.Pool[Hash, *entry]
+	putOff   []*entry // the orphans that have their parents, and wait for their time
+	verdicts orphans.Verdicts[Hash]
+	meta     records.Meta
+	points   chainPoints
+	rivalry
+	frontier
+	closed error
 }
 
 // New opens an engine. On an empty store it starts from genesis; on any other it
 // goes on from where that store was left, without replaying history. It refuses a
 // store of another network ([ErrNetwork]), of a newer version ([ErrVersion]) or with
-// damaged records ([ErrCorrupt]; see also [VerifyStore]), and bad settings ([ErrConfig]).
+// damaged records ([ErrCorrupt]; see also [VerifyStore]), and bad settings ([ErrConfig]),
+// such as upgrades or checkpoints that contradict the stored chain.
+//
+// A node that has upgraded late recovers here. Heavier blocks whose roots seemed wrong
+// are tried again, and unconfirmed blocks that lack an [Upgrade] are deleted.
 func New(config Config) (*Engine, error) {
 	e, err := newEngine(config)
 	if err != nil {
@@ -85,96 +102,165 @@ func New(config Config) (*Engine, error) {
 // a fault, as for [Engine.Import]. The update is good unless there was a fault.
 func (e *Engine) Submit(block *Block) (Update, error) {
 	update, err := e.Import([]*Block{block})
-	if err != nil {
-		return update, err
+	for _, r := range update.Refused { // Some may be of blocks that were waiting.
+		if block == nil && r.Block == (Hash{}) || block != nil && r.Block == block.Hash() {
+			return update, r.Err
+		}
 	}
-	// The block's own refusal comes before those of the orphans that it decided.
-	if len(update.Added) == 0 && len(update.Refused) > 0 {
-		return update, update.Refused[0].Err
-	}
-	return update, nil
+	return update, err
 }
 
 // Import adds many blocks, given in any order, in one write to the store. It is
 // much faster than submitting them one by one. A block that is refused does not
-// stop the others, and is listed in [Update.Refused].
+// stop the others, and is listed in [Update.Refused]. Each call also tries again the
+// blocks that were put off with [ErrLater], and Import(nil) does only that.
 //
-// An error is [ErrClosed], or an [ErrFault] of the store or a component. A fault
+// An error is [ErrClosed], or an [ErrFault] of the store or a component. A fault of
+// [StateMachine.Check] comes before any change, and the call may be repeated. Any other
 // closes the engine, and [New] then finds the store with all of the call or none.
-func (e *Engine) Import(blocks []*Block) (Update, error) {
-	arrivals := e.checkAll(blocks) // check: the costly part, before any lock
+func (e *Engine) Import(blocks []*Block) (Update, error) { return e.importBlocks(blocks, false) }
 
+// importBlocks takes idle blocks past their limit if the caller vouches that they lead
+// to a heavier chain.
+func (e *Engine) importBlocks(blocks []*Block, vouched bool) (Update, error) {
+	arrivals, err := e.checkAll(blocks) // the costly part, before any lock
+	if err != nil {
+		return Update{}, err
+	}
+	return e.write(func(c *change) error {
+		c.arrivals, c.vouched = arrivals, vouched
+		if err := e.placeAll(c); err != nil || len(c.added) == 0 {
+			return err
+		}
+		c.contenders = c.added
+		if err := e.executeBest(c); err != nil {
+			return err
+		}
+		return e.commit(c)
+	})
+}
+
+// A change is one call that may write to the store, in progress.
+type change struct {
+	arrivals []arrival
+	vouched  bool
+	work     *uint256.Int // of the arrivals, once it is needed
+
+	added      []*entry
+	contenders []*entry // the blocks that may be best, or rivals, and were not before
+	best       *entry
+
+	update   Update
+	declined error
+}
+
+// decline ends a change that has changed nothing, and leaves the engine open unless
+// the reason is a fault.
+func (c *change) decline(reason error) error {
+	if errors.Is(reason, ErrFault) {
+		return reason
+	}
+	c.declined = reason
+	return nil
+}
+
+// write runs a change under the writer lock. An error or a panic closes the engine.
+func (e *Engine) write(do func(c *change) error) (Update, error) {
 	e.writer.Lock()
 	defer e.writer.Unlock()
-	if e.closed != nil {
-		return Update{}, e.closed
+	if err := e.err(); err != nil {
+		return Update{}, err
 	}
 	c := &change{best: e.points.best}
-	if err := e.placeAll(c, arrivals); err != nil { // place and weigh
-		return Update{}, e.fail(err)
+	if err := cmp.Or(e.guard(func() error { return do(c) }), c.declined); err != nil {
+		return Update{}, err
 	}
-	if len(c.added) > 0 {
-		if err := e.executeBest(c); err != nil { // execute
-			return Update{}, e.fail(err)
-		}
-		if err := e.commit(c); err != nil { // commit and report
-			return Update{}, e.fail(err)
-		}
-	}
-	c.update.Best = c.best.hash
+	c.update.Best, c.update.HeldBack = c.best.hash, e.points.held
 	return c.update, nil
 }
 
-// A change is one call to Import in progress.
-type change struct {
-	update Update
-	added  []*entry
-	marked []*entry // newly known to have a wrong root in their link
-	best   *entry
+var (
+	errPanic = fmt.Errorf("%w: a component panicked", ErrFault)
+	// errInterrupted ends a change that Close is waiting for.
+	errInterrupted = fmt.Errorf("%w: the call was cut short, and has stored nothing", ErrClosed)
+)
+
+// guard closes the engine if do fails or panics. A panic goes on, with its own stack.
+// Call it inside the lock that keeps others from seeing the work half done.
+func (e *Engine) guard(do func() error) (err error) {
+	err = errPanic
+	defer func() { err = e.fail(err) }()
+	return do()
+}
+
+// alter is guard under the view lock, for a short change to what readers see.
+func (e *Engine) alter(change func() error) (err error) {
+	e.view.Lock()
+	defer e.view.Unlock()
+	err = errPanic
+	defer func() { err = e.closeBy(err) }()
+	return change()
+}
+
+// edit is alter for a change that cannot fail.
+func (e *Engine) edit(change func()) {
+	_ = e.alter(func() error { change(); return nil })
 }
 
 // fail closes the engine if there is an error, and returns it as a fault.
-// It needs the writer lock.
 func (e *Engine) fail(err error) error {
 	if err == nil {
 		return nil
 	}
-	err = fault(err)
-	e.view.Lock()
-	defer e.view.Unlock()
-	if e.closed == nil {
-		e.closed = closedBy(err)
+	return e.alter(func() error { return err })
+}
+
+// closeBy is fail under the view lock.
+func (e *Engine) closeBy(err error) error {
+	if err == nil || errors.Is(e.closed, err) {
+		return err
 	}
+	reason := ErrClosed
+	if !errors.Is(err, errInterrupted) {
+		err = fault(err)
+		reason = fmt.Errorf("%w after %w", ErrClosed, err)
+	}
+	e.closed = cmp.Or(e.closed, reason)
 	return err
 }
 
-func closedBy(fault error) error { return fmt.Errorf("%w after %w", ErrClosed, fault) }
+// err returns why the engine is closed, or nil.
+func (e *Engine) err() error {
+	e.view.RLock()
+	defer e.view.RUnlock()
+	return e.closed
+}
 
-// Close waits for the calls that use the store, after which the store may be closed
-// or opened again. Later calls that can fail do so with [ErrClosed]; the others answer
-// as of the last commit. Close returns nil, or the fault that had already closed the engine. An engine that is dropped without Close
-// loses nothing.
+// Close ends the calls that are under way, and waits for them; the store may then be
+// closed or opened again. An import ends within a block or so, with all of the call
+// stored or none. Later calls that can fail do so with [ErrClosed]; the others answer as
+// of the last commit.
+//
+// Close returns nil, or the fault that had already closed the engine. An engine that is
+// dropped without Close loses no block.
 func (e *Engine) Close() error {
+	e.closing.Store(true)
 	e.writer.Lock()
 	defer e.writer.Unlock()
-	e.view.Lock()
-	defer e.view.Unlock()
-	if e.closed == nil {
-		e.closed = ErrClosed
+	_ = e.fail(errInterrupted)
+	if err := e.err(); errors.Is(err, ErrFault) {
+		return err
 	}
-	if e.closed == ErrClosed { //nolint:errorlint // After a fault, it is wrapped.
-		return nil
-	}
-	return e.closed
+	return nil
 }
 
 // An Update tells what one call to [Engine.Submit] or [Engine.Import] changed.
 // It belongs to the caller. To mirror the order elsewhere, take the updates in
 // order of Sequence, and for each take back Undone and then add Applied.
 type Update struct {
-	// Sequence counts the updates that added blocks, from 1 each time the engine
-	// is opened, so that those of concurrent calls can be put in order. It is 0 if
-	// nothing was added.
+	// Sequence counts the updates that changed anything, from 1 each time the engine
+	// is opened, so that those of concurrent calls can be put in order. It is 0 for
+	// the others.
 	Sequence uint64
 	// Best is the best block afterwards.
 	Best Hash
@@ -192,22 +278,29 @@ type Update struct {
 	// Applied lists the blocks that joined the order, first first.
 	Applied []Executed
 	// Confirmed and Final list the blocks that became so, in order. A confirmed block
-	// can still turn up in Undone, rarely, and then be listed here again. A final one cannot.
+	// can still turn up in Undone, rarely, and then be listed here again. A final one
+	// cannot, but by [Engine.Rewind].
 	Confirmed, Final []Hash
+	// ConfirmedUndone lists the blocks of Undone that were confirmed, last first. It should
+	// never happen: the network is under attack or was split, and a person should look.
+	ConfirmedUndone []Hash
+	// HeldBack tells why blocks are not being confirmed as they should, if that is so.
+	HeldBack Hold
 
 	// WrongRoot lists blocks that were found to state a wrong state root. Later
 	// blocks may still merge them, but no block with one in its link can be best.
 	WrongRoot []Hash
 	// Conflicts lists blocks that outrank the best block but fork below the final
-	// one. The engine does not follow them: the network has split, and a person
+	// one, or miss a checkpoint. The engine does not follow them: the network has split, and a person
 	// should look. For one that is also in Refused, the weight is only its own claim.
 	Conflicts []Hash
 }
 
 // A Refusal says why a block was not added. Err matches [ErrDuplicate],
-// [ErrOrphan], [ErrInvalid], or [ErrPruned] for a block so far below the final one
-// that it can never be merged; if that one claims to outweigh the best block, Err
-// matches [ErrFinality] too.
+// [ErrOrphan], [ErrInvalid], [ErrLater], [ErrOutdated], [ErrNoRoom] (see
+// [Config.MaxIdleBytes]), or [ErrPruned] for a block that forks so far below the final
+// one that it can never be merged. If that one claims to outweigh the best block, Err
+// matches [ErrFinality] too. Only ErrInvalid blames the sender.
 type Refusal struct {
 	Block Hash
 	Err   error

@@ -127,7 +127,7 @@ func checkOffers(machine StateMachine, offers []*txpool.Offer) {
 	for i, o := range offers {
 		txs[i] = o.Tx
 	}
-	switch err := checkTransactions(machine, txs); {
+	switch err := checkTransactions(machine, 0, txs); {
 	case err == nil:
 	case len(offers) == 1:
 		offers[0].Err = err

@@ -61,7 +61,9 @@ func Agree(o Orderer, blocks ...Hash) (Hash, error) {
 // Confirmations tells how deep a block is in the order of best. It takes the
 // block of best's link that is, or merges, the block, and divides the weight
 // added since then by its work. A block outside that order has none.
-// At [Params.ConfirmationDepth], a block and all before it are confirmed.
+//
+// It overlooks rival branches, so it does not tell whether a block is safe. For that,
+// see [Engine.Score].
 func Confirmations(o Orderer, best, block Hash) (uint64, error) {
 	top, err := o.Placement(best)
 	if err != nil {
@@ -111,6 +113,11 @@ type Health struct {
 	BPD float64 `json:"bpd"`
 	// Tips is the number of blocks without children.
 	Tips int `json:"tips"`
+	// HeldBack is as in the last [Update]. Only [Engine.Health] gives it.
+	HeldBack Hold `json:"held_back,omitempty"`
+	// ConfirmedUndone counts the blocks of every [Update.ConfirmedUndone] since the engine
+	// was opened.
+	ConfirmedUndone uint64 `json:"confirmed_undone,omitempty"`
 }
 
 // MeasureHealth sums up the recent order of best. A nil curve stands for the
@@ -122,11 +129,15 @@ func MeasureHealth(dag DAG, o Orderer, best Hash, curve Curve) (Health, error) {
 	if err := curve.check(); err != nil {
 		return Health{}, err
 	}
+	return measureHealth(Health{Tips: len(dag.Tips())}, o, best, curve)
+}
+
+// measureHealth adds the distance and BPD to health.
+func measureHealth(health Health, o Orderer, best Hash, curve Curve) (Health, error) {
 	top, err := o.Placement(best)
 	if err != nil {
 		return Health{}, err
 	}
-	health := Health{Tips: len(dag.Tips())}
 	var sum, n float64
 	// A DAG that was restored may hold less than the whole span.
 	for span := min(meanSpan, top.Size-1); span > 0; span /= 2 {

@@ -36,15 +36,19 @@ const (
 )
 
 // Params are the rules that all nodes of a network share. A field left zero gets
-// its default, and defaults never change. Every field is part of the network's
+// its default, and defaults never change. Every field but Upgrades is part of the network's
 // [Params.ID], so networks that differ in one refuse each other's blocks and
 // transactions. A field that a later release adds will not change the ID while it is zero.
 type Params struct {
 	// Name tells apart networks that are otherwise the same. At most 255 bytes.
 	Name string `json:"name,omitempty"`
 	// Custom stands for what this package cannot see: set it to a hash of the
-	// settings and rules of any component that you swap in.
+	// settings and rules of any component that you swap in, as they are at launch. To
+	// change them later, leave this alone and set [Upgrade.Custom].
 	Custom Hash `json:"custom,omitzero"`
+	// HeaderVersion is 2, or 0 for version 1. A clock and proofs of acceptance need
+	// version 2, which is the default if there is a Clock.
+	HeaderVersion uint64 `json:"header_version,omitempty"`
 
 	// Order defaults to [OrderDefault].
 	Order OrderRule `json:"order,omitempty"`
@@ -73,7 +77,7 @@ type Params struct {
 	PBPD uint64 `json:"pbpd,omitempty"`
 	// Curve defaults to that of the paper's reference network.
 	Curve Curve `json:"curve,omitempty"`
-	// EasiestTarget bounds every target. It is all that slows a lone miner.
+	// EasiestTarget bounds every target. Without a Clock, it is all that slows a lone miner.
 	// The default, TargetFor(65536), suits experiments only.
 	EasiestTarget Target `json:"easiest_target,omitzero"`
 	// InitialTarget is the target of genesis. Default EasiestTarget.
@@ -84,12 +88,32 @@ type Params struct {
 	// Slack is how much easier the long target is than the epoch called for:
 	// up to 1,024. Default 4, or 1 with [DifficultyPaper].
 	Slack uint64 `json:"slack,omitempty"`
+	// Clock, if set, bounds the mean time between blocks, and gives headers a time.
+	Clock Clock `json:"clock,omitzero"`
+	// ProofOfWork names one of [Config.ProofsOfWork], in at most 255 bytes. The default
+	// is the built-in "sha256".
+	ProofOfWork string `json:"proof_of_work,omitempty"`
+	// AttemptWork is how much work one attempt of that function counts for: a block's
+	// proof must be below its target times this. Default 1. See [Upgrade.AttemptWork].
+	AttemptWork uint64 `json:"attempt_work,omitempty"`
 
 	// Balances are the [Ledger]'s accounts at genesis. Their sum must fit in 64 bits.
 	Balances map[Address]uint64 `json:"balances,omitempty"`
 	// Rewards is the [Ledger]'s schedule of block rewards, in ascending order of
 	// From, with at most 1,024 steps. Without one, blocks earn only fees.
 	Rewards []Reward `json:"rewards,omitempty"`
+
+	// Upgrades change the rules from some position on. They are in ascending order of
+	// From, and are at most 255. Adding one does not change the network's ID.
+	Upgrades []Upgrade `json:"upgrades,omitempty"`
+}
+
+// A Clock bounds the mean time between blocks, in milliseconds: 1 to 86,400,000, which
+// is a day. Between the bounds, the DAG's shape steers difficulty. Equal bounds give a
+// fixed rate. The zero Clock is none.
+type Clock struct {
+	ShortestMillis uint64 `json:"shortest_millis"`
+	LongestMillis  uint64 `json:"longest_millis"`
 }
 
 // A Reward is a step in the schedule of block rewards.
@@ -100,7 +124,11 @@ type Reward struct {
 	Amount uint64 `json:"amount"`
 }
 
-const maxRewardSteps = 1024
+const (
+	maxRewardSteps = 1024
+	maxBlockMillis = 24 * 60 * 60 * 1000
+	builtInWork    = "sha256"
+)
 
 // WithDefaults returns a copy of p, sharing no memory with it, in which every
 // default is filled in. A field out of range gives an [ErrConfig] that names it.
@@ -137,11 +165,44 @@ func (p Params) WithDefaults() (Params, error) {
 		errs.Settle("ConfirmationDepth", &p.ConfirmationDepth, 12*p.Window, 1, 1<<32),
 		p.checkRules(),
 		p.checkMoney(),
+		p.settleHeader(),
 	)
+	if err == nil {
+		_, err = p.amendments()
+	}
 	if err != nil {
 		return Params{}, err
 	}
 	return p, nil
+}
+
+// settleHeader checks the fields that the first header version did without. Each has
+// zero as the one spelling of its default, so that an old network keeps its ID.
+func (p *Params) settleHeader() error {
+	switch c := p.Clock; {
+	case c != Clock{} && (c.ShortestMillis == 0 || c.ShortestMillis > c.LongestMillis || c.LongestMillis > maxBlockMillis):
+		return fmt.Errorf("%w: Clock is %d to %d ms, and must have 1 <= shortest <= longest <= %d", ErrConfig, c.ShortestMillis, c.LongestMillis, maxBlockMillis)
+	case p.HeaderVersion > headerVersion2:
+		return fmt.Errorf("%w: HeaderVersion is %d, and this release knows 1 and 2", ErrConfig, p.HeaderVersion)
+	case c != Clock{} && p.HeaderVersion == 1:
+		return fmt.Errorf("%w: a Clock needs HeaderVersion 2", ErrConfig)
+	case len(p.ProofOfWork) > maxShortField:
+		return fmt.Errorf("%w: ProofOfWork has %d bytes, the limit is %d", ErrConfig, len(p.ProofOfWork), maxShortField)
+	case c != Clock{}:
+		p.HeaderVersion = headerVersion2
+	case p.HeaderVersion == 1:
+		p.HeaderVersion = 0
+	}
+	if p.AttemptWork == 1 {
+		p.AttemptWork = 0
+	}
+	if p.ProofOfWork == builtInWork {
+		p.ProofOfWork = ""
+	}
+	if p.ProofOfWork == "" && p.AttemptWork != 0 {
+		return fmt.Errorf("%w: AttemptWork needs a ProofOfWork other than %s", ErrConfig, builtInWork)
+	}
+	return nil
 }
 
 func (p *Params) checkRules() error {
@@ -182,6 +243,11 @@ func (p Params) clone() Params {
 	p.Curve = slices.Clone(p.Curve)
 	p.Balances = maps.Clone(p.Balances)
 	p.Rewards = slices.Clone(p.Rewards)
+	p.Upgrades = slices.Clone(p.Upgrades)
+	for i := range p.Upgrades {
+		u := &p.Upgrades[i]
+		u.Curve, u.Rewards = slices.Clone(u.Curve), slices.Clone(u.Rewards)
+	}
 	return p
 }
 
@@ -222,6 +288,10 @@ func (p *Params) id() Hash {
 	for _, address := range slices.SortedFunc(maps.Keys(p.Balances), byBytes) {
 		b = append(b, address[:]...)
 		numbers(p.Balances[address])
+	}
+	if p.HeaderVersion != 0 || p.ProofOfWork != "" {
+		numbers(p.HeaderVersion, p.Clock.ShortestMillis, p.Clock.LongestMillis, p.AttemptWork)
+		b = append(append(b, byte(len(p.ProofOfWork))), p.ProofOfWork...)
 	}
 	return hashOfParts([]byte("mazzaroth network 1"), b)
 }

@@ -20,13 +20,21 @@ func TestEveryParameterMakesAnotherNetwork(t *testing.T) {
 	base, err := fundedParams().WithDefaults()
 	require.NoError(t, err)
 	require.Equal(t, mustID(t, fundedParams()), mustID(t, base), "defaults may be spelled out")
-	base.InitialTarget, base.Window = TargetFor(1<<17), 128
+	base.InitialTarget, base.Window, base.ProofOfWork, base.AttemptWork = TargetFor(1<<17), 128, "slow", 2
 	seen := map[Hash]string{mustID(t, base): "none"}
 	for field := range reflect.TypeFor[Params]().Fields() {
 		p := base.clone()
 		switch value := reflect.ValueOf(&p).Elem().FieldByName(field.Name).Addr().Interface().(type) {
 		case *uint64:
-			*value++
+			if *value++; *value == 1 { // It stands for 0.
+				*value++
+			}
+		case *Clock:
+			*value = Clock{ShortestMillis: 1, LongestMillis: 2}
+		case *[]Upgrade:
+			*value = []Upgrade{{From: 5, MaxParents: 3}}
+			require.Equal(t, mustID(t, base), mustID(t, p), "an upgrade keeps the ID")
+			continue
 		case *string:
 			*value = "x"
 		case *Hash:

@@ -7,33 +7,34 @@ import (
 	"slices"
 
 	"github.com/holiman/uint256"
+
+	"github.com/mazzaroth-go/mazzaroth/internal/errs"
+	"github.com/mazzaroth-go/mazzaroth/internal/records"
 )
 
-// placeAll adds what it can of the arrivals to the index, and of the orphans that
-// wait for them. An error is a fault.
-func (e *Engine) placeAll(c *change, arrivals []arrival) error {
+// This file is the second step of a block's way: finding its parents, and adding it to
+// the DAG in memory if it fits them.
+
+// placeAll adds what it can of the arrivals to the index, and of the blocks that were
+// waiting. An error is a fault.
+func (e *Engine) placeAll(c *change) error {
+	if err := e.placeQueue(c, e.takePutOff(), nil); err != nil {
+		return err
+	}
 	// Parents first, if the sizes are true, so that no block of the call has to
 	// find room among the orphans.
-	slices.SortStableFunc(arrivals, func(a, b arrival) int { return cmp.Compare(a.size, b.size) })
-	for i := range arrivals {
-		n, err := e.worthPlacing(c, &arrivals[i])
+	slices.SortStableFunc(c.arrivals, func(a, b arrival) int { return cmp.Compare(a.size, b.size) })
+	for i := range c.arrivals {
+		a := &c.arrivals[i]
+		n, err := e.worthPlacing(c, a)
+		switch {
+		case n != nil:
+			err = e.placeQueue(c, []*entry{n}, n)
+		case err == nil && e.verdicts.Reason(a.hash) != nil:
+			err = e.placeQueue(c, e.release(a.hash), nil)
+		}
 		if err != nil {
 			return err
-		}
-		var queue []*entry
-		if n != nil {
-			queue = append(queue, n)
-		} else if e.verdicts.Reason(arrivals[i].hash) != nil {
-			queue = e.release(arrivals[i].hash)
-		}
-		for ; len(queue) > 0; queue = queue[1:] {
-			settled, err := e.place(c, queue[0], queue[0] == n)
-			if err != nil {
-				return err
-			}
-			if settled {
-				queue = append(queue, e.release(queue[0].hash)...)
-			}
 		}
 	}
 	// A block may have waited for one that came later in this same call.
@@ -41,6 +42,40 @@ func (e *Engine) placeAll(c *change, arrivals []arrival) error {
 		return errors.Is(r.Err, ErrOrphan) && (e.index.entries[r.Block] != nil || e.verdicts.Reason(r.Block) != nil)
 	})
 	return nil
+}
+
+// placeQueue places blocks, and the orphans that wait for them. One may be the caller's.
+func (e *Engine) placeQueue(c *change, queue []*entry, callers *entry) error {
+	for ; len(queue) > 0; queue = queue[1:] {
+		if e.closing.Load() {
+			return errInterrupted
+		}
+		settled, err := e.place(c, queue[0], queue[0] == callers)
+		if err != nil {
+			return err
+		}
+		if settled {
+			queue = append(queue, e.release(queue[0].hash)...)
+		}
+	}
+	return nil
+}
+
+// takePutOff returns the blocks that were put off, but for those whose time is still to come.
+func (e *Engine) takePutOff() (due []*entry) {
+	if len(e.putOff) == 0 {
+		return nil
+	}
+	e.edit(func() {
+		e.putOff = slices.DeleteFunc(e.putOff, func(n *entry) bool {
+			held := e.orphans.Get(n.hash) == n
+			if n.putOff = held && e.checkTime(&n.header) != nil; held && !n.putOff {
+				due = append(due, n)
+			}
+			return !n.putOff
+		})
+	})
+	return due
 }
 
 // worthPlacing returns the entry of an arrival that is worth placing, and refuses any other.
@@ -66,6 +101,10 @@ func (e *Engine) worthPlacing(c *change, a *arrival) (*entry, error) {
 		}
 	}
 	switch {
+	case errors.Is(a.broken, ErrFault):
+		return nil, a.broken
+	case errors.Is(a.broken, ErrOutdated):
+		c.refuse(a.hash, fmt.Errorf("block %v: %w", a.hash, a.broken))
 	case errors.Is(a.broken, ErrTransaction):
 		e.refuseForGood(c, a.hash, &a.block.Header, a.broken)
 	case a.broken != nil:
@@ -86,7 +125,7 @@ func (e *Engine) known(hash Hash, h *Header) (bool, error) {
 	return stored != nil, err
 }
 
-var errTooOld = fmt.Errorf("%w: the block is too far below the final one to be checked or ever merged", ErrPruned)
+var errTooOld = fmt.Errorf("%w: the block forks too far below the final one to be checked or ever merged", ErrPruned)
 
 // place places a block whose body has passed, and reports whether that settled its
 // fate. If it must wait, that is reported only for a block of the caller's.
@@ -96,33 +135,126 @@ func (e *Engine) place(c *change, n *entry, fromCaller bool) (settled bool, err 
 	}
 	parents, missing := e.index.resolve(n.header.Parents)
 	reason := e.checkMissing(missing)
-	switch {
-	case reason != nil:
-	case len(missing) > 0:
+	if reason == nil && len(missing) > 0 {
 		if fromCaller {
 			e.edit(func() { e.orphans.Add(n.hash, n, n.encodedLen(), missing) })
 			c.refuse(n.hash, &OrphanError{Block: n.hash, Missing: missing})
 		}
 		return false, nil
-	case e.tooOld(parents[0].size()):
-		reason = errTooOld
-	default:
-		reason = e.index.checkInPlace(&n.header, parents)
 	}
-	if errors.Is(reason, ErrFault) {
+	if reason == nil {
+		reason = e.checkWelcome(c, n, parents)
+	}
+	switch {
+	case reason == nil:
+		c.added, c.update.Added = append(c.added, n), append(c.update.Added, n.hash)
+		e.idle.add(n)
+		return true, e.alter(func() error {
+			e.orphans.Remove(n.hash)
+			return e.index.add(n)
+		})
+	case errors.Is(reason, ErrFault):
 		return false, reason
-	}
-	e.edit(func() {
-		if e.orphans.Remove(n.hash); reason == nil {
-			err = e.index.add(n)
+	case errors.Is(reason, ErrLater):
+		e.edit(func() {
+			if e.orphans.Add(n.hash, n, n.encodedLen(), nil); !n.putOff {
+				n.putOff, e.putOff = true, append(e.putOff, n)
+			}
+		})
+		if fromCaller {
+			c.refuse(n.hash, fmt.Errorf("block %v: %w", n.hash, reason))
 		}
-	})
-	if reason != nil {
-		e.refuseForGood(c, n.hash, &n.header, reason)
-		return true, nil
+		return false, nil
 	}
-	c.added, c.update.Added = append(c.added, n), append(c.update.Added, n.hash)
-	return true, err
+	e.edit(func() { e.orphans.Remove(n.hash) })
+	if errors.Is(reason, errTooManyIdle) { // There may be room another time.
+		c.refuse(n.hash, fmt.Errorf("block %v: %w", n.hash, reason))
+		return false, nil
+	}
+	e.refuseForGood(c, n.hash, &n.header, reason)
+	return true, nil
+}
+
+// checkWelcome returns why a block that has its parents is not to be added, or a fault.
+func (e *Engine) checkWelcome(c *change, n *entry, parents []*entry) error {
+	head := parents[0]
+	fork := head.fork()
+	if fork == nil || e.tooOld(fork.size()) {
+		return errTooOld
+	}
+	if err := e.index.checkInPlace(&n.header, parents); err != nil {
+		return err
+	}
+	n.idle = e.isCheap(n) && e.tooDeep(head, fork)
+	if n.idle && e.idle.bytes+idleBytes(n) > uint64(e.config.MaxIdleBytes) && !c.mayOutweigh(head) {
+		return errTooManyIdle
+	}
+	return e.checkLast(n)
+}
+
+// A stranger can mine on an old block at the difficulty of that time, again and again.
+// Such blocks are idle: they cost next to nothing, and no order will ever have them
+// unless their branch becomes the heaviest. So they share a fixed amount of room.
+const (
+	idleCheapness = 16
+	// idleOverhead stands for a block's entry in memory and its records' keys.
+	idleOverhead = 2 << 10
+)
+
+var errTooManyIdle = errs.Reword(ErrNoRoom, "no room for more blocks that are far cheaper than the tips and too deep to merge")
+
+// idleBlocks says how much room each idle block takes, until it is ordered or deleted.
+type idleBlocks struct {
+	blocks map[Hash]uint64
+	bytes  uint64
+}
+
+func idleBytes(n *entry) uint64 { return n.encodedLen() + idleOverhead }
+
+func (i *idleBlocks) add(n *entry) {
+	if n.idle {
+		i.blocks[n.hash], i.bytes = idleBytes(n), i.bytes+idleBytes(n)
+	}
+}
+
+// remove reports whether the block was idle, and if so has the batch delete that record.
+func (i *idleBlocks) remove(b batch, block Hash) bool {
+	bytes, was := i.blocks[block]
+	if was {
+		delete(i.blocks, block)
+		i.bytes -= bytes
+		b.Set(records.Key(records.IdleKind, block), nil)
+	}
+	return was
+}
+
+func (e *Engine) isCheap(n *entry) bool {
+	var target uint256.Int
+	target.SetBytes32(n.header.Target[:])
+	return !target.Div(&target, uint256.NewInt(idleCheapness)).Lt(e.points.best.header.Target.Int())
+}
+
+// tooDeep reports whether no block on the best one could merge a child of head, whose
+// link leaves the head chain at fork.
+func (e *Engine) tooDeep(head, fork *entry) bool {
+	merger := e.points.best.size() + uint64(head.height-fork.height) + 2
+	return merger-fork.size() > e.config.Params.MergeDepth
+}
+
+// mayOutweigh reports whether the call has the work to take a branch past the best block.
+func (c *change) mayOutweigh(head *entry) bool {
+	if c.work == nil {
+		c.work = new(uint256.Int)
+		counted := make(map[Hash]bool)
+		for i := range c.arrivals {
+			if n := c.arrivals[i].entry; n != nil && !counted[n.hash] {
+				counted[n.hash] = true
+				c.work.Add(c.work, n.header.Target.Work())
+			}
+		}
+	}
+	var reach uint256.Int
+	return c.vouched || !reach.Add(&head.header.Weight, c.work).Lt(&c.best.header.Weight)
 }
 
 // checkMissing returns why there is no use in waiting for parents that are not in
@@ -153,13 +285,6 @@ func (e *Engine) release(parent Hash) (children []*entry) {
 	return children
 }
 
-// edit makes a short change to what readers see.
-func (e *Engine) edit(change func()) {
-	e.view.Lock()
-	defer e.view.Unlock()
-	change()
-}
-
 // refuseForGood refuses a block for a reason that its hash vouches for.
 func (e *Engine) refuseForGood(c *change, hash Hash, h *Header, reason error) {
 	e.edit(func() { e.verdicts.Add(hash, reason) })
@@ -178,25 +303,58 @@ func (c *change) refuse(block Hash, err error) {
 	c.update.Refused = append(c.update.Refused, Refusal{Block: block, Err: err})
 }
 
-// An entry is a block in memory. Its hash and header never change. The rest is
-// for whoever holds the engine's writer lock.
+// An entry is a block in memory. Its hash and header never change.
 type entry struct {
 	hash   Hash
 	header Header
-	head   *entry // nil for genesis, and where the head is no longer in memory
-	body   *body  // nil if only the store has it
+	work   uint256.Int // as the orderer counts it
 
-	work uint256.Int // as the orderer counts it
-	// confirmedAt is the best block's weight at which this one, if on the head
-	// chain, is confirmed.
-	confirmedAt uint256.Int
+	// These change only under the engine's view lock.
+	head *entry // nil for genesis, and where the head is no longer in memory
+	// skip is a block further down the link, chosen by the skew-binary numbers so that a
+	// search takes a logarithmic number of steps. It may have left memory.
+	skip   *entry
+	height int // one more than the head's
+	// worked is all the work ordered up to here, whether it added weight or not, from an
+	// arbitrary start. Blocks get it when they join the head chain.
+	worked uint256.Int
+	idle   bool
+	putOff bool
 
-	onChain    bool // in the link of the committed best block
-	applied    bool // in the cursor's uncommitted links
-	rootOK     bool // its state root was checked, and is right
-	wrongRoot  bool // it, or a block in its link, has a wrong state root
-	belowFinal bool // the final block is not in its link
+	// The rest is for whoever holds the writer lock.
+	body      *body // nil if only the store has it
+	onChain   bool  // in the link of the committed best block
+	applied   bool  // in the cursor's uncommitted links
+	listed    bool  // in the sorted list of unordered blocks
+	rootOK    bool  // its roots were checked, and are right
+	wrongRoot bool  // it, or a block in its link, has a wrong root
+	barred    bool  // its link passes by a checkpoint
 }
+
+// find returns the newest block of n's link for which ok holds, or nil if that is not
+// in memory. If ok holds for a block, it must for its head too.
+func (n *entry) find(ok func(*entry) bool) *entry {
+	for n != nil && !ok(n) {
+		if n.skip != nil && !ok(n.skip) {
+			n = n.skip
+		} else {
+			n = n.head
+		}
+	}
+	return n
+}
+
+// upTo returns the newest block of n's link that has at most the given size.
+func (n *entry) upTo(size uint64) *entry {
+	return n.find(func(m *entry) bool { return m.size() <= size })
+}
+
+// holds reports whether m is in n's link.
+func (n *entry) holds(m *entry) bool { return n.upTo(m.size()) == m }
+
+// fork returns the last block of n's link on the head chain. It needs the writer lock;
+// a reader uses n.find(best.holds).
+func (n *entry) fork() *entry { return n.find(func(m *entry) bool { return m.onChain }) }
 
 // A body is a block's transactions and their IDs. It never changes.
 type body struct {
@@ -209,10 +367,6 @@ func newBody(txs [][]byte) *body { return &body{txs: txs, ids: txIDs(txs)} }
 func (n *entry) size() uint64 { return n.header.Size }
 
 func (n *entry) encodedLen() uint64 { return uint64(n.header.encodedLen()) + bodyLen(n.body.txs) }
-
-func (n *entry) sample() DifficultySample {
-	return DifficultySample{Target: n.header.Target, Distance: n.header.Distance}
-}
 
 func byRank(a, b *entry) int { return compareRank(&a.header.Weight, a.hash, &b.header.Weight, b.hash) }
 
@@ -228,6 +382,7 @@ func bySize(a, b *entry) int {
 // parents calls for.
 type blockIndex struct {
 	config  *Config
+	eras    schedule
 	network Hash
 	dag     DAG
 	orderer Orderer
@@ -235,9 +390,9 @@ type blockIndex struct {
 	list    []*entry // parents first
 }
 
-func newBlockIndex(config *Config, network Hash) *blockIndex {
+func newBlockIndex(config *Config, eras schedule, network Hash) *blockIndex {
 	dag := config.NewDAG()
-	return &blockIndex{config: config, network: network, dag: dag, orderer: config.NewOrderer(dag), entries: make(map[Hash]*entry)}
+	return &blockIndex{config: config, eras: eras, network: network, dag: dag, orderer: config.NewOrderer(dag), entries: make(map[Hash]*entry)}
 }
 
 // add inserts a block whose parents are here, and which is valid.
@@ -250,15 +405,19 @@ func (x *blockIndex) add(n *entry) error {
 
 // restore inserts a block on the word of its header.
 func (x *blockIndex) restore(n *entry) error {
+	if err := n.restoreInto(x.orderer); err != nil {
+		return err
+	}
+	return x.link(n)
+}
+
+func (n *entry) restoreInto(orderer Orderer) error {
 	h := &n.header
 	at := Placement{Size: h.Size, Distance: h.Distance, Weight: h.Weight, Work: *h.Target.Work()}
 	if len(h.Parents) > 0 {
 		at.Head = h.Parents[0]
 	}
-	if err := x.orderer.Restore(n.hash, h.Parents, at); err != nil {
-		return err
-	}
-	return x.link(n)
+	return orderer.Restore(n.hash, h.Parents, at)
 }
 
 func (x *blockIndex) link(n *entry) error {
@@ -266,10 +425,14 @@ func (x *blockIndex) link(n *entry) error {
 	if err != nil {
 		return fault(err)
 	}
-	n.work = at.Work
-	n.confirmedAt.Mul(&at.Work, uint256.NewInt(x.config.Params.ConfirmationDepth))
-	n.confirmedAt.Add(&n.confirmedAt, &at.Weight)
-	n.head = x.entries[at.Head]
+	n.work, n.head = at.Work, x.entries[at.Head]
+	if head := n.head; head != nil {
+		n.skip, n.height = head, head.height+1
+		if s := head.skip; s != nil && s.skip != nil && head.height-s.height == s.height-s.skip.height {
+			n.skip = s.skip
+		}
+		n.wrongRoot, n.barred = head.wrongRoot, head.barred || x.config.passesBy(n)
+	}
 	x.entries[n.hash] = n
 	x.list = append(x.list, n)
 	return nil
@@ -296,12 +459,12 @@ func sortParents(parents []*entry) {
 }
 
 // draft returns a header with all the fields that follow from the parents, which
-// must be sorted, and its merge set. It applies no limits.
+// must be sorted, and its merge set. Its time is the earliest that it may have.
+// It applies no limits.
 func (x *blockIndex) draft(parents []*entry) (*Header, []Merged, error) {
 	h := &Header{Network: x.network, Parents: make([]Hash, len(parents))}
-	in := DifficultyInput{State: parents[0].header.DifficultyState, Parents: make([]DifficultySample, len(parents))}
 	for i, p := range parents {
-		h.Parents[i], in.Parents[i] = p.hash, p.sample()
+		h.Parents[i], h.Time = p.hash, max(h.Time, p.header.Time)
 	}
 	// The target depends on the placement, and the weight on the target. Nothing
 	// else depends on the work, so the first preview can do without it.
@@ -309,25 +472,45 @@ func (x *blockIndex) draft(parents []*entry) (*Header, []Merged, error) {
 	if err != nil {
 		return nil, nil, fault(err)
 	}
-	in.Size, in.Distance = at.Size, at.Distance
-	in.Added = append(make([]DifficultySample, 0, 1+len(merged)), parents[0].sample())
-	for _, m := range merged {
-		sample := x.entries[m.Block].sample()
-		sample.Depth = m.Depth
-		in.Added = append(in.Added, sample)
-	}
-	difficulty, err := x.config.Difficulty.Next(in)
+	era := x.eras.at(at.Size - 1)
+	difficulty, err := era.controller.Next(x.difficultyInput(era, &at, parents, merged))
 	if err != nil {
 		return nil, nil, fault(fmt.Errorf("difficulty controller: %w", err))
 	}
-	if !x.config.Params.allows(difficulty.Target) || len(difficulty.State) > maxShortField {
+	if !era.params.allows(difficulty.Target) || len(difficulty.State) > maxShortField {
 		return nil, nil, fault(fmt.Errorf("%w: the difficulty controller gave target %v and %d bytes of state",
 			ErrConfig, difficulty.Target, len(difficulty.State)))
 	}
 	if at, _, err = x.orderer.Preview(h.Parents, difficulty.Target.Work()); err != nil {
 		return nil, nil, fault(err)
 	}
+	h.Version, h.Rules = era.version, era.rules
 	h.Size, h.Distance, h.Weight = at.Size, at.Distance, at.Weight
 	h.Target, h.DifficultyState = difficulty.Target, append([]byte(nil), difficulty.State...)
+	if era.params.Clock != (Clock{}) {
+		h.Time = max(h.Time, 1) // 0 stands for none.
+	}
 	return h, merged, nil
+}
+
+func (x *blockIndex) difficultyInput(era *era, at *Placement, parents []*entry, merged []Merged) DifficultyInput {
+	in := DifficultyInput{Size: at.Size, Distance: at.Distance, Era: era.number, Parents: make([]DifficultySample, len(parents))}
+	if head := &parents[0].header; head.Size > era.restarted {
+		in.State = head.DifficultyState
+	}
+	sample := func(h *Header, depth uint64) DifficultySample {
+		s := DifficultySample{Target: h.Target, Distance: h.Distance, Depth: depth, Time: h.Time}
+		if h.Size <= era.restarted { // Or the old targets would pull the new one back.
+			s.Target = era.params.InitialTarget
+		}
+		return s
+	}
+	for i, p := range parents {
+		in.Parents[i] = sample(&p.header, 0)
+	}
+	in.Added = append(make([]DifficultySample, 0, 1+len(merged)), in.Parents[0])
+	for _, m := range merged {
+		in.Added = append(in.Added, sample(&x.entries[m.Block].header, m.Depth))
+	}
+	return in
 }

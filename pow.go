@@ -1,6 +1,7 @@
 package mazzaroth
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"math"
@@ -10,6 +11,7 @@ import (
 
 	"github.com/holiman/uint256"
 
+	"github.com/mazzaroth-go/mazzaroth/internal/parallel"
 	"github.com/mazzaroth-go/mazzaroth/internal/sha256x"
 )
 
@@ -59,8 +61,7 @@ func (t *Target) UnmarshalText(text []byte) error { return (*Hash)(t).UnmarshalT
 const (
 	// searchChunk is how many nonces a worker tries between two looks at its
 	// context: a few milliseconds' worth on portable code, far less on a kernel.
-	searchChunk  = 1 << 15
-	searchChunks = (1 << 64) / searchChunk
+	searchChunk = 1 << 15
 )
 
 // A Job is all that a miner needs to know of a block: it looks for a nonce with
@@ -113,43 +114,47 @@ func (j Job) Search(ctx context.Context, start uint64, workers int) (uint64, err
 	if nonce, found := j.Scan(start, searchChunk); found {
 		return nonce, nil
 	}
-	if cores := runtime.GOMAXPROCS(0); workers == 0 || workers > cores {
-		workers = cores
-	}
-	s := nonceSearch{job: j, start: start, offset: math.MaxUint64}
-	var wg sync.WaitGroup
-	for range workers {
-		wg.Go(func() { s.work(ctx) })
-	}
-	wg.Wait()
-	if s.found.Load() {
-		return start + s.offset, nil
-	}
-	if err := ctx.Err(); err != nil {
-		return 0, err
-	}
-	return 0, fmt.Errorf("%w: no nonce meets target %v", ErrWork, j.Target)
+	s := nonceSearch{scan: j.Scan, chunkSize: searchChunk, start: start}
+	return s.run(ctx, workers)
 }
 
 // A nonceSearch deals out chunks of nonces in order. A worker always finishes the
 // chunk that it took, so no solution comes before the least one reported.
 type nonceSearch struct {
-	job   Job
-	start uint64
-	chunk atomic.Uint64 // the last one dealt
-	found atomic.Bool
+	scan      func(start, count uint64) (nonce uint64, found bool)
+	chunkSize uint64
+	start     uint64        // of the first chunk, which the caller has tried
+	chunk     atomic.Uint64 // the last one dealt
+	found     atomic.Bool
 
 	mu     sync.Mutex
 	offset uint64 // of the first solution, from start
 }
 
+func (s *nonceSearch) run(ctx context.Context, workers int) (uint64, error) {
+	if cores := runtime.GOMAXPROCS(0); workers == 0 || workers > cores {
+		workers = cores
+	}
+	s.offset = math.MaxUint64
+	searching, stop := context.WithCancel(ctx)
+	defer stop()
+	parallel.Run(workers, func() {
+		defer stop() // Or after a panic in a user's function, the others would search on.
+		s.work(searching)
+	})
+	if s.found.Load() {
+		return s.start + s.offset, nil
+	}
+	return 0, cmp.Or(ctx.Err(), fmt.Errorf("%w: no nonce meets the target", ErrWork))
+}
+
 func (s *nonceSearch) work(ctx context.Context) {
 	for !s.found.Load() && ctx.Err() == nil {
 		chunk := s.chunk.Add(1)
-		if chunk >= searchChunks {
+		if chunk > math.MaxUint64/s.chunkSize {
 			return
 		}
-		if nonce, found := s.job.Scan(s.start+chunk*searchChunk, searchChunk); found {
+		if nonce, found := s.scan(s.start+chunk*s.chunkSize, s.chunkSize); found {
 			s.found.Store(true)
 			s.mu.Lock()
 			s.offset = min(s.offset, nonce-s.start)
@@ -163,7 +168,8 @@ func (s *nonceSearch) work(ctx context.Context) {
 
 // Mine sets b.Header.Nonce to the first nonce that meets the header's target,
 // counting from the one that it holds. It uses all cores and fails as [Job.Search]
-// does, leaving b unchanged, or with [ErrConfig] if b is nil.
+// does, leaving b unchanged, or with [ErrConfig] if b is nil. It knows only SHA-256:
+// on a network with another [ProofOfWork], use [Engine.Mine].
 func Mine(ctx context.Context, b *Block) error {
 	if b == nil {
 		return fmt.Errorf("%w: there is no block to mine", ErrConfig)
@@ -174,6 +180,58 @@ func Mine(ctx context.Context, b *Block) error {
 	}
 	b.Header.Nonce = nonce
 	return nil
+}
+
+// A ProofOfWork is a function that miners compute in place of SHA-256, such as Argon2.
+// A nonce solves a block if the result, as a big-endian number, is below the header's
+// target times [Params.AttemptWork]. The seal is as in [Job], and a block is still named
+// by [Header.Hash]. The function must be pure, and safe for concurrent use.
+//
+// A node computes it once for each new block that anyone sends, so keep it within a few
+// milliseconds.
+type ProofOfWork func(seal Hash, nonce uint64) Hash
+
+// Mine is like the function [Mine], with the proof of work that the network has for the
+// block, and on at most the given number of goroutines; 0 means all cores.
+func (e *Engine) Mine(ctx context.Context, b *Block, workers int) error {
+	if b == nil || workers < 0 {
+		return fmt.Errorf("%w: mining needs a block, and 0 or more workers", ErrConfig)
+	}
+	return e.eras.of(&b.Header).mine(ctx, &b.Header, workers)
+}
+
+func (r *era) mine(ctx context.Context, h *Header, workers int) (err error) {
+	nonce := h.Nonce
+	if r.pow == nil || h.Target == (Target{}) {
+		nonce, err = h.Job().Search(ctx, nonce, workers)
+	} else if solves := r.solver(h); !solves(nonce) {
+		s := nonceSearch{scan: func(nonce, _ uint64) (uint64, bool) { return nonce, solves(nonce) }, chunkSize: 1, start: nonce}
+		nonce, err = s.run(ctx, workers)
+	}
+	if err == nil {
+		h.Nonce = nonce
+	}
+	return err
+}
+
+// solver returns a test of nonces for a header.
+func (r *era) solver(h *Header) func(nonce uint64) bool {
+	job := h.Job()
+	if r.pow == nil {
+		return job.Check
+	}
+	bound := job.Target.Int()
+	if _, overflow := bound.MulOverflow(bound, uint256.NewInt(max(r.params.AttemptWork, 1))); overflow {
+		bound.SetAllOne()
+	}
+	return func(nonce uint64) bool { return Target(bound.Bytes32()).metBy(r.pow(job.Seal, nonce)) }
+}
+
+func (r *era) checkWork(h *Header, hash Hash) error {
+	if r.pow == nil && h.Target.metBy(hash) || r.pow != nil && r.solver(h)(h.Nonce) {
+		return nil
+	}
+	return fmt.Errorf("%w: the hash is not below %v", ErrWork, h.Target)
 }
 
 // HashKernel names the code that searches for nonces in this process: "avx512" (16

@@ -55,7 +55,7 @@ func TestScanAndSearchFindTheFirstNonce(t *testing.T) {
 func TestSearchKeepsTheFirstOfSeveralFinds(t *testing.T) {
 	job := Job{Target: TargetFor(100)}
 	for _, chunks := range [][]uint64{{1, 2}, {2, 1}} {
-		s := nonceSearch{job: job, start: math.MaxUint64 - 2*searchChunk, offset: math.MaxUint64}
+		s := nonceSearch{scan: job.Scan, chunkSize: searchChunk, start: math.MaxUint64 - 2*searchChunk, offset: math.MaxUint64}
 		for _, chunk := range chunks {
 			s.found.Store(false)
 			s.chunk.Store(chunk - 1)
@@ -66,7 +66,8 @@ func TestSearchKeepsTheFirstOfSeveralFinds(t *testing.T) {
 }
 
 func TestSearchEndsWithTheLastNonce(t *testing.T) {
-	s := nonceSearch{job: Job{Target: hardestTarget}}
+	const searchChunks = (1 << 64) / searchChunk
+	s := nonceSearch{scan: Job{Target: hardestTarget}.Scan, chunkSize: searchChunk}
 	s.chunk.Store(searchChunks - 2)
 	s.work(t.Context())
 	require.False(t, s.found.Load())

@@ -3,10 +3,12 @@ package mazzaroth
 import (
 	"fmt"
 	"iter"
-	"maps"
 	"slices"
 
+	"github.com/tidwall/btree"
+
 	"github.com/mazzaroth-go/mazzaroth/internal/records"
+	"github.com/mazzaroth-go/mazzaroth/internal/wire"
 )
 
 // read runs a query against what is committed, if the engine is open.
@@ -44,7 +46,8 @@ func (e *Engine) Genesis() *Header { return e.genesis.cloneHeader() }
 func (e *Engine) Best() *Header { return e.currentPoints().best.cloneHeader() }
 
 // Confirmed returns the header of the last head-chain block that is very unlikely
-// to move. All before it in the order is confirmed too.
+// to move: see [Engine.Score]. All before it in the order is confirmed too. It moves back
+// only if a reorg undoes it.
 func (e *Engine) Confirmed() *Header { return e.currentPoints().confirmed.cloneHeader() }
 
 // Final returns the header of the last head-chain block that this node will never
@@ -52,10 +55,15 @@ func (e *Engine) Confirmed() *Header { return e.currentPoints().confirmed.cloneH
 func (e *Engine) Final() *Header { return e.currentPoints().final.cloneHeader() }
 
 // DecodeBlock is like [Block.UnmarshalBinary], but refuses more than the network's
-// [Params.MaxBlockBytes] at once, with [ErrTooLarge]. Every error matches [ErrInvalid] too.
+// [Params.MaxBlockBytes] at once, with [ErrTooLarge]. Every error matches [ErrInvalid] too,
+// unless it is [ErrOutdated]: an upgrade that this node lacks may have raised the limit.
 func (e *Engine) DecodeBlock(data []byte) (*Block, error) {
-	block, err := decodeBlock(data, e.config.Params.MaxBlockBytes)
+	block, err := decodeBlock(data, e.eras.maxBlockBytes())
 	if err != nil {
+		r := wire.NewReader(data)
+		if h, bad := readHeader(&r); bad == nil && h.Network == e.Network() && e.eras.named(&h) == nil {
+			return nil, e.eras.check(&h)
+		}
 		return nil, fmt.Errorf("%w: %w", ErrInvalid, err)
 	}
 	return block, nil
@@ -223,33 +231,94 @@ func (e *Engine) orderPage(tip *entry, from uint64) (page []Hash, err error) {
 // Unordered returns the recent blocks that are not in the best block's order,
 // parents first: those that wait to be merged, and those that never will be.
 func (e *Engine) Unordered() []Hash {
-	var blocks []Hash
-	for _, n := range e.sortedUnordered() {
-		blocks = append(blocks, n.hash)
-	}
-	return blocks
-}
-
-func (e *Engine) sortedUnordered() []*entry {
 	e.view.RLock()
-	defer e.view.RUnlock()
-	return slices.SortedFunc(maps.Values(e.unordered), bySize)
+	blocks := e.bySize.Items()
+	e.view.RUnlock()
+	slices.SortFunc(blocks, bySize)
+	return hashesOf(blocks)
 }
 
 // Tips returns the recent blocks that have no children, in ascending order.
 func (e *Engine) Tips() []Hash {
 	e.view.RLock()
-	defer e.view.RUnlock()
-	// Not the DAG's own, which may hold a block that is not committed yet.
-	tips := maps.Clone(e.unordered)
-	tips[e.points.best.hash] = e.points.best
-	for _, n := range e.unordered {
-		for _, parent := range n.header.Parents {
-			delete(tips, parent)
-		}
-	}
-	return slices.SortedFunc(maps.Keys(tips), Hash.Compare)
+	tips := hashesOf(e.tips.Items())
+	e.view.RUnlock()
+	slices.SortFunc(tips, Hash.Compare)
+	return tips
 }
+
+func hashesOf(blocks []*entry) (hashes []Hash) {
+	for _, n := range blocks {
+		hashes = append(hashes, n.hash)
+	}
+	return hashes
+}
+
+// A frontier lists the committed blocks that lie beside the order or at its end. A
+// stranger can make them many, so they are kept sorted: by size, and the idle ones last.
+type frontier struct {
+	unordered    map[Hash]*entry
+	bySize, tips *entryTree
+}
+
+type entryTree = btree.BTreeG[*entry]
+
+func newEntryTree(compare func(a, b *entry) int) *entryTree {
+	return btree.NewBTreeGOptions(func(a, b *entry) bool { return compare(a, b) < 0 }, btree.Options{NoLocks: true})
+}
+
+func newFrontier() frontier {
+	idleLast := func(a, b *entry) int {
+		switch {
+		case a.idle == b.idle:
+			return bySize(a, b)
+		case a.idle:
+			return 1
+		}
+		return -1
+	}
+	return frontier{unordered: make(map[Hash]*entry), bySize: newEntryTree(idleLast), tips: newEntryTree(idleLast)}
+}
+
+// listAfter yields the blocks of a frontier's list that follow a size and hash, but no idle one.
+func listAfter(list *entryTree, size uint64, hash Hash) iter.Seq[*entry] {
+	return func(yield func(*entry) bool) {
+		list.Ascend(&entry{hash: hash, header: Header{Size: size}}, func(n *entry) bool {
+			return !n.idle && (n.hash == hash && n.size() == size || yield(n))
+		})
+	}
+}
+
+// These are for the syncer, and need the view lock.
+
+func (e *Engine) tipsAfter(size uint64, hash Hash) iter.Seq[*entry] {
+	return listAfter(e.tips, size, hash)
+}
+
+func (e *Engine) unorderedAfter(size uint64, hash Hash) iter.Seq[*entry] {
+	return listAfter(e.bySize, size, hash)
+}
+
+// forkSize returns the size of the last head-chain block in a block's link, or 0 if
+// either is not in memory.
+func (e *Engine) forkSize(block Hash) uint64 {
+	if fork := e.index.entries[block].find(e.points.best.holds); fork != nil {
+		return fork.size()
+	}
+	return 0
+}
+
+func (e *Engine) isIdle(block Hash) bool {
+	n := e.index.entries[block]
+	return n != nil && n.idle
+}
+
+func (e *Engine) isPutOff(block Hash) bool {
+	n := e.orphans.Get(block)
+	return n != nil && n.putOff
+}
+
+func (e *Engine) anyPutOff() bool { return len(e.putOff) > 0 }
 
 // Missing returns the blocks to fetch: those that orphans wait for, and that are not
 // orphans themselves. They are in ascending order.
@@ -263,8 +332,10 @@ func (e *Engine) Missing() []Hash {
 
 // Health sums up the recent part of the best block's order.
 func (e *Engine) Health() (health Health, err error) {
-	err = e.ReadDAG(func(best Hash, dag DAG, orderer Orderer) error {
-		health, err = MeasureHealth(dag, orderer, best, e.config.Params.Curve)
+	err = e.read(func() error {
+		best := e.points.best
+		health = Health{Tips: e.tips.Len(), HeldBack: e.points.held, ConfirmedUndone: e.confirmedUndone}
+		health, err = measureHealth(health, e.index.orderer, best.hash, e.eras.of(&best.header).params.Curve)
 		return err
 	})
 	return health, err
@@ -288,7 +359,7 @@ type Standing struct {
 	// Via is the head-chain block that merges this one, or this one if it is on the
 	// head chain itself.
 	Via Hash `json:"via,omitzero"`
-	// Confirmations is as [Confirmations] counts.
+	// Confirmations is as [Confirmations] counts. To judge safety, go by Confirmed or [Engine.Score].
 	Confirmations uint64 `json:"confirmations"`
 	// Confirmed and Final tell whether the block is at or before [Engine.Confirmed]
 	// and [Engine.Final].

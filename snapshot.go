@@ -141,23 +141,11 @@ func NewFromSnapshot(config Config, r io.Reader, trusted Hash) (*Engine, error) 
 		return nil, err
 	}
 
-	e.meta = records.Meta{
-		Genesis: e.genesis.hash, Best: trusted, Final: trusted,
-		Floor: e.config.Params.floorBelow(top.size()), First: top.size(), Recent: uint64(len(blocks)),
-	}
-	if err := e.restore(blocks); err != nil {
-		return nil, fmt.Errorf("%w: snapshot: %w", ErrCorrupt, err)
-	}
-	for _, n := range blocks {
-		place := &records.Place{Position: records.Nowhere}
-		if n.onChain {
-			place = placedBy(n, n.size()-1)
-		}
-		b.addBlock(n)
-		b.Set(records.Key(records.PlaceKind, n.hash), place.Encode())
-	}
-	if err := e.publish(&change{}, b.Finish(&e.meta), e.meta, e.points); err != nil {
+	if err := e.startAt(b, blocks); err != nil {
 		return nil, err
+	}
+	if err := e.config.Store.Write(b.Finish(&e.meta)); err != nil {
+		return nil, fault(err)
 	}
 	return e, nil
 }

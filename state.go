@@ -88,7 +88,7 @@ func (e *Engine) rewind(block Hash) (*Header, StateMachine, []Record, error) {
 		return nil, nil, nil, fault(err)
 	}
 	for end := e.points.best.size(); end > header.Size; end-- {
-		step, err := scratch.committed(end-1, end)
+		step, err := e.archive.steps(end-1, end)
 		if err == nil {
 			err = scratch.revert(step)
 		}

@@ -19,12 +19,13 @@ import (
 // It must be deterministic: the same steps give the same receipts, root and
 // records on every node. The engine calls one method at a time, except for Check.
 // Arguments are lent for the call and must not be changed; results are the
-// caller's. An error from any method but Check and Load is a fault of this node,
-// and closes the engine.
+// caller's. An error or a panic in any method but Check and Load is a fault of this
+// node, and closes the engine.
 type StateMachine interface {
 	// Check reports whether a block may carry these transactions, judging by what
 	// needs no state: encoding, signatures, limits. An error makes the block
-	// invalid. An empty block passes, and none passes with a transaction that fails
+	// invalid, unless it wraps [ErrFault]: that says that this node could not tell, as
+	// after a failed read, and the block may come again. An empty block passes, and none passes with a transaction that fails
 	// alone. The engine checks a block once, and only applies what passed.
 	// Check may run at the same time as any method, itself included.
 	Check(txs [][]byte) error
@@ -55,6 +56,13 @@ type StateMachine interface {
 	Load(records iter.Seq[Record]) error
 }
 
+// An EraChecker is a [StateMachine] whose check changes with an [Upgrade]. The engine
+// calls CheckEra in place of Check, under the same contract.
+type EraChecker interface {
+	// CheckEra is Check for a block of the given era; see [Params.Era].
+	CheckEra(era int, txs [][]byte) error
+}
+
 // A Record is a key and its value. Among changes, an empty value deletes the key.
 // A state's keys are 1 to 255 bytes long, and its values at most 16 MiB.
 type Record struct {
@@ -77,6 +85,13 @@ type Step struct {
 	Miner Address
 	// Share is how much of a block reward it earns.
 	Share Share
+	// Era is the one in which the block was mined and checked; see [Params.Era]. Just
+	// after an upgrade, parallel blocks of the era before are still merged, so it may be
+	// less than the era of Position, though never more.
+	Era int
+	// Time is the latest [Header.Time] in the order up to here, in Unix milliseconds. It
+	// never falls from one position to the next, and is 0 without a [Clock].
+	Time uint64
 	// Transactions are the block's.
 	Transactions [][]byte
 }
@@ -87,7 +102,8 @@ type Receipt struct {
 	// so it is as long as [Step.Transactions].
 	Accepted []bool
 	// Data is whatever else the machine needs to revert the step, or wants to tell
-	// its users. The engine stores it unread. The [Ledger] needs none.
+	// its users. The engine stores it unread, and from header version 2 on, blocks commit
+	// to its hash. The [Ledger] needs none.
 	Data []byte
 }
 

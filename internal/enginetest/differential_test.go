@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"math/big"
 	"math/rand/v2"
 	"slices"
 	"testing"
@@ -34,6 +35,8 @@ type made struct {
 	hash  mazzaroth.Hash
 	head  *made
 	wrong bool // has a wrong root in its link
+	// work is its own, as the orderer counts it, and worked adds that of all its past.
+	work, worked *big.Int
 }
 
 func (n *made) size() uint64 { return n.Header.Size }
@@ -68,9 +71,9 @@ func newHostileWorld(t *testing.T, rng *rand.Rand) *hostileWorld {
 		config.Difficulty = unevenWork{}
 	}
 	w := &hostileWorld{World: testkit.NewWorld(t, config), t: t, rng: rng}
-	w.side = &made{Block: w.Block("genesis"), hash: w.Hash("genesis")}
+	w.side = &made{Block: w.Block("genesis"), hash: w.Hash("genesis"), worked: new(big.Int)}
 	w.list, w.byHash = []*made{w.side}, map[mazzaroth.Hash]*made{w.side.hash: w.side}
-	w.lead = &model{world: w, best: w.side, final: w.side, have: map[mazzaroth.Hash]bool{w.side.hash: true}}
+	w.lead = &model{world: w, best: w.side, final: w.side, confirmed: w.side, have: map[mazzaroth.Hash]bool{w.side.hash: true}}
 	return w
 }
 
@@ -116,20 +119,30 @@ func (w *hostileWorld) grow() (valid *mazzaroth.Block, invalid []*mazzaroth.Bloc
 	valid = w.Grow(w.t, spec)
 	n := &made{Block: valid, hash: valid.Hash(), head: w.byHash[valid.Header.Parents[0]]}
 	n.wrong = spec.Break != nil || n.head.wrong
+	at, err := w.Mirror.Orderer.Placement(n.hash)
+	require.NoError(w.t, err)
+	merged, err := w.Mirror.Orderer.MergeSet(n.hash)
+	require.NoError(w.t, err)
+	n.work = at.Work.ToBig()
+	n.worked = new(big.Int).Add(n.head.worked, n.work)
+	for _, m := range merged {
+		n.worked.Add(n.worked, w.byHash[m.Block].work)
+	}
 	w.list, w.byHash[n.hash] = append(w.list, n), n
 	if first == w.side || w.rng.IntN(40) == 0 {
 		w.side = n
 	}
 	w.lead.deliver([]*mazzaroth.Block{valid})
+	w.lead.final = w.lead.reach(w.lead.final, w.lead.isFinal, false)
 	return valid, invalid
 }
 
-// A model finds the best and the final block by their definitions, and forgets nothing.
+// A model finds the best, confirmed and final blocks by their definitions, and forgets nothing.
 type model struct {
-	world       *hostileWorld
-	best, final *made
-	have        map[mazzaroth.Hash]bool
-	waiting     []*made
+	world                  *hostileWorld
+	best, final, confirmed *made
+	have                   map[mazzaroth.Hash]bool
+	waiting                []*made
 }
 
 func (m *model) deliver(blocks []*mazzaroth.Block) {
@@ -149,9 +162,74 @@ func (m *model) deliver(blocks []*mazzaroth.Block) {
 		}
 		return true
 	})
-	if depth := m.world.Mirror.Params.FinalityDepth; m.best.size() > m.final.size()+depth {
-		m.final = linkAt(m.best, m.best.size()-depth)
+}
+
+// A depthRule tells, by the definitions, whether a head-chain block is deep enough.
+type depthRule func(n *made, lead, top, since, work *big.Int) bool
+
+func (m *model) isFinal(n *made, lead, top, _, work *big.Int) bool {
+	depth := m.world.Mirror.Params.FinalityDepth
+	spans := (m.best.size() - n.size()) / depth
+	needed := new(big.Int).Mul(work, new(big.Int).SetUint64(depth))
+	if spans > 0 && new(big.Int).Lsh(lead, 1).Cmp(top) >= 0 {
+		needed.Rsh(needed, uint(spans-1))
 	}
+	return spans > 0 && lead.Cmp(needed) >= 0
+}
+
+func (m *model) isConfirmed(_ *made, lead, _, since, work *big.Int) bool {
+	share := new(big.Rat).SetFrac64(int64(mazzaroth.FullShare/3), int64(mazzaroth.FullShare))
+	one, exact := big.NewRat(1, 1), func(n *big.Int) *big.Rat { return new(big.Rat).SetInt(n) }
+	b := new(big.Rat).Quo(share, new(big.Rat).Sub(one, share))
+	score := new(big.Rat).Sub(exact(lead), new(big.Rat).Mul(b, exact(since)))
+	score.Quo(score, one.Sub(one, b)).Quo(score, exact(work))
+	return score.Cmp(new(big.Rat).SetUint64(m.world.Mirror.Params.ConfirmationDepth)) >= 0
+}
+
+// reach returns the last head-chain block, from the given one up, to which a rule gets.
+//
+// A node need not know that a light block has a wrong root, nor keep one that forks
+// below the final block. With doubtful set, those count as rivals too.
+func (m *model) reach(from *made, rule depthRule, doubtful bool) *made {
+	forks := make(map[*made]uint64)
+	var chain []*made
+	for n := m.best; n != nil; n = n.head {
+		if forks[n] = n.size(); n.size() > from.size() {
+			chain = append(chain, n)
+		}
+	}
+	var rivals []*made
+	for _, n := range m.world.list {
+		if _, onChain := forks[n]; !onChain {
+			if forks[n] = forks[n.head]; m.have[n.hash] && (doubtful || !n.wrong && forks[n] >= m.final.size()) {
+				rivals = append(rivals, n)
+			}
+		}
+	}
+	best := m.best.Header.Weight.ToBig()
+	for _, n := range slices.Backward(chain) {
+		rival := &n.Header.Weight
+		for _, r := range rivals {
+			if forks[r] < n.size() && r.Header.Weight.Gt(rival) {
+				rival = &r.Header.Weight
+			}
+		}
+		lead, top := new(big.Int).Sub(best, rival.ToBig()), new(big.Int).Sub(best, n.Header.Weight.ToBig())
+		if lead.Sign() < 0 || !rule(n, lead, top, new(big.Int).Sub(m.best.worked, n.worked), n.work) {
+			break
+		}
+		from = n
+	}
+	return from
+}
+
+// agree checks a block that the engine got to by a rule, and returns it.
+func (m *model) agree(got *mazzaroth.Header, from *made, rule depthRule) *made {
+	t, n := m.world.t, m.world.byHash[got.Hash()]
+	require.True(t, linkAt(m.best, n.size()) == n, "it is off the head chain")
+	require.GreaterOrEqual(t, n.size(), m.reach(from, rule, true).size())
+	require.LessOrEqual(t, n.size(), m.reach(from, rule, false).size())
+	return n
 }
 
 // linkAt returns the last block of n's link that is no larger than size.
@@ -181,7 +259,19 @@ func (n *modelledNode) receive(blocks []*mazzaroth.Block) {
 	}
 	n.deliver(blocks)
 	require.Equal(t, n.best.hash, update.Best)
+	if len(update.Added) > 0 {
+		n.checkPoints()
+	}
 	require.Equal(t, n.final.hash, n.Final().Hash())
+}
+
+func (n *modelledNode) checkPoints() {
+	for linkAt(n.best, n.confirmed.size()) != n.confirmed {
+		n.confirmed = n.confirmed.head
+	}
+	final := n.agree(n.Final(), n.final, n.isFinal)
+	n.confirmed = n.agree(n.Confirmed(), linkAt(n.best, max(final.size(), n.confirmed.size())), n.isConfirmed)
+	n.final = final
 }
 
 // probe checks a template, an old state, the order and the list of missing blocks.
@@ -223,7 +313,7 @@ func (n *modelledNode) rejoin() {
 	var err error
 	n.Engine, err = mazzaroth.NewFromSnapshot(n.config, bytes.NewReader(snapshot), n.final.hash)
 	require.NoError(t, err)
-	n.best = n.final
+	n.best, n.confirmed = n.final, n.final
 	n.receive(n.world.Blocks())
 }
 
@@ -281,6 +371,8 @@ func runHostileWorld(t *testing.T, rng *rand.Rand) {
 			switch odds := rng.IntN(24); {
 			case odds < 3:
 				n.Engine = testkit.New(t, n.config)
+				require.Equal(t, n.final.hash, n.Final().Hash())
+				n.confirmed = n.agree(n.Confirmed(), n.confirmed, n.isConfirmed)
 			case odds == 3 && i >= 2:
 				n.rejoin()
 			case odds < 12:

@@ -323,7 +323,7 @@ func (s *brokenStore) Write(batch []mazzaroth.Record) error {
 }
 
 func TestAComponentsErrorCannotChangeTheKindOfAnswer(t *testing.T) {
-	kinds := []error{mazzaroth.ErrDuplicate, mazzaroth.ErrOrphan, mazzaroth.ErrInvalid, mazzaroth.ErrFault}
+	kinds := []error{mazzaroth.ErrDuplicate, mazzaroth.ErrOrphan, mazzaroth.ErrInvalid, mazzaroth.ErrFault, mazzaroth.ErrLater, mazzaroth.ErrOutdated}
 	requireOnly := func(want, err, cause error) {
 		require.ErrorIs(t, err, testkit.ErrDisk)
 		require.ErrorAs(t, err, new(*strconv.NumError))
@@ -339,8 +339,13 @@ func TestAComponentsErrorCannotChangeTheKindOfAnswer(t *testing.T) {
 		config := k.Config()
 		config.NewStateMachine = func(mazzaroth.Params) (mazzaroth.StateMachine, error) { return &picky{err: cause}, nil }
 		_, err := testkit.New(t, config).Submit(block)
-		require.ErrorIs(t, err, mazzaroth.ErrTransaction)
-		requireOnly(mazzaroth.ErrInvalid, err, cause)
+		if errors.Is(kind, mazzaroth.ErrFault) {
+			require.NotErrorIs(t, err, mazzaroth.ErrTransaction)
+			requireOnly(mazzaroth.ErrFault, err, cause)
+		} else {
+			require.ErrorIs(t, err, mazzaroth.ErrTransaction)
+			requireOnly(mazzaroth.ErrInvalid, err, cause)
+		}
 
 		store := &brokenStore{Store: mazzaroth.NewMemStore()}
 		config = k.Config()

@@ -163,7 +163,8 @@ func TestDamageToAnyRecordIsNamed(t *testing.T) {
 			config.Store = testkit.StoreOf(t, stored)
 			require.NoError(t, config.Store.Write([]mazzaroth.Record{{Key: r.Key, Value: value}}))
 			e, err := mazzaroth.New(config)
-			if loaded {
+			// A heavier block with a wrong root is tried again, which reads more.
+			if loaded || err != nil {
 				require.ErrorIs(t, err, mazzaroth.ErrCorrupt, records.Describe(r.Key))
 				continue
 			}

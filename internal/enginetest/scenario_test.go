@@ -1,6 +1,7 @@
 package enginetest
 
 import (
+	"cmp"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -251,6 +252,7 @@ func (s *scenario) submit(blocks ...*mazzaroth.Block) {
 	for _, part := range [][2]string{
 		{"added", s.list(u.Added)}, {"wrong root", s.set(u.WrongRoot)}, {"conflicts", s.set(u.Conflicts)},
 		{"undone", s.executed(u.Undone)}, {"applied", s.executed(u.Applied)}, {"confirmed", s.list(u.Confirmed)}, {"final", s.list(u.Final)},
+		{"confirmed and undone", s.list(u.ConfirmedUndone)}, {"held back by", cmp.Or(string(u.HeldBack), "none")},
 	} {
 		if part[1] != "none" {
 			parts = append(parts, part[0]+" "+part[1])

@@ -16,6 +16,8 @@ var (
 	Orphan    = errors.New("missing parent")
 	Invalid   = errors.New("invalid block")
 	Fault     = errors.New("internal fault")
+	Later     = errors.New("put off")
+	Outdated  = errors.New("different upgrades")
 )
 
 // The rules that a block can break.
@@ -32,6 +34,8 @@ var (
 	MergeDepth  = errors.New("merge too deep")
 	Body        = errors.New("body does not match header")
 	Transaction = errors.New("invalid transaction")
+	Time        = errors.New("wrong time")
+	Header      = errors.New("header refused")
 	StateRoot   = errors.New("wrong state root")
 )
 
@@ -67,21 +71,35 @@ func AsFault(err error) error {
 
 // Cause prepares a component's error to be wrapped in one of ours. The result matches
 // all that err does but the kinds of answer, of which ours must match only one.
-func Cause(err error) error { return cause{err} }
+func Cause(err error) error { return cause{err: err} }
 
-type cause struct{ err error }
+// Without is Cause, but does not match one more error either.
+func Without(err, hidden error) error { return cause{err, hidden} }
+
+type cause struct{ err, hidden error }
 
 func (c cause) Error() string { return c.err.Error() }
 
 func (c cause) Is(target error) bool {
 	switch target {
-	case Duplicate, Orphan, Invalid, Fault:
+	case Duplicate, Orphan, Invalid, Fault, Later, Outdated, c.hidden:
 		return false
 	}
 	return errors.Is(c.err, target)
 }
 
 func (c cause) As(target any) bool { return errors.As(c.err, target) }
+
+// Reword returns an error that matches sentinel, for a case that its words do not fit.
+func Reword(sentinel error, text string) error { return reworded{sentinel, text} }
+
+type reworded struct {
+	sentinel error
+	text     string
+}
+
+func (r reworded) Error() string { return r.text }
+func (r reworded) Unwrap() error { return r.sentinel }
 
 // Settle gives a zero setting its default, and returns a [Config] error that names
 // it if it is then out of range.

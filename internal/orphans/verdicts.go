@@ -33,3 +33,6 @@ func (v *Verdicts[H]) Add(block H, reason error) {
 	}
 	v.reasons[block] = reason
 }
+
+// Clear forgets all.
+func (v *Verdicts[H]) Clear() { *v = Verdicts[H]{} }

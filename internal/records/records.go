@@ -23,7 +23,10 @@ type (
 // Version covers every record. The meta record's key, its first byte and
 // the checksum stay the same in all versions, so that any release can tell a
 // newer store from a damaged one.
-const Version = 1
+//
+// Version 2 has headers of version 2, and Orders with an era and a time. A store stays at
+// version 1 until it holds such a header, so that the first release can still open it.
+const Version = 2
 
 // A key's first byte says what the record is.
 const (
@@ -35,6 +38,12 @@ const (
 	OrderKind  = 'o' // + position: an Order
 	TxKind     = 't' // + transaction ID: a Tx
 	StateKind  = 's' // + the state machine's key: its value
+
+	// The first release passes over these kinds. Each value has its own version.
+	ConfirmedKind = 'c' // a Confirmed
+	IdleKind      = 'i' // + block hash: an Idle, while the block counts as that
+	PoolKind      = 'x' // + serial number: some of the node's own pooled transactions
+	LoadingKind   = 'l' // a snapshot is being loaded
 )
 
 // MetaKey is the key of the one [Meta] record.
@@ -82,7 +91,8 @@ func kindOf(key []byte) byte {
 func Describe(key []byte) string {
 	kind, ok := map[byte]string{
 		MetaKind: "meta", HeaderKind: "header", BodyKind: "body", RecentKind: "recent-block", PlaceKind: "position",
-		OrderKind: "order", TxKind: "transaction", StateKind: "state",
+		OrderKind: "order", TxKind: "transaction", StateKind: "state", ConfirmedKind: "confirmed-block",
+		IdleKind: "idle-block", PoolKind: "mempool", LoadingKind: "loading",
 	}[kindOf(key)]
 	if !ok {
 		kind = "foreign"
@@ -99,11 +109,16 @@ type Meta struct {
 	First uint64
 	// Recent counts the Recents, so that the loss of one is noticed.
 	Recent uint64
+	// Version2 tells whether the store has that version, and not 1.
+	Version2 bool
 }
 
 // Encode returns the stored value, without its checksum.
 func (m *Meta) Encode() []byte {
-	b := append([]byte{Version}, m.Genesis[:]...)
+	b := append([]byte{1}, m.Genesis[:]...)
+	if m.Version2 {
+		b[0] = 2
+	}
 	b = append(append(b, m.Best[:]...), m.Final[:]...)
 	for _, n := range []uint64{m.Floor, m.First, m.Recent} {
 		b = binary.BigEndian.AppendUint64(b, n)
@@ -114,8 +129,9 @@ func (m *Meta) Encode() []byte {
 // Decode reads what Encode wrote.
 func (m *Meta) Decode(value []byte) error {
 	r := wire.NewReader(value)
-	if version := r.Uint8(); version != Version && r.Err() == nil {
-		return fmt.Errorf("%w: the store has version %d, and this release reads %d", errs.Version, version, Version)
+	version := r.Uint8()
+	if m.Version2 = version == 2; (version < 1 || version > Version) && r.Err() == nil {
+		return fmt.Errorf("%w: the store has version %d, and this release reads 1 to %d", errs.Version, version, Version)
 	}
 	m.Genesis, m.Best, m.Final = r.Array(), r.Array(), r.Array()
 	m.Floor, m.First, m.Recent = r.Uint64(), r.Uint64(), r.Uint64()
@@ -124,19 +140,62 @@ func (m *Meta) Decode(value []byte) error {
 
 // A Recent lists a block for loading when the store is opened.
 type Recent struct {
-	Size      uint64
-	WrongRoot bool
+	Size uint64
 }
 
 // Encode returns the stored value, without its checksum.
 func (rec *Recent) Encode() []byte {
-	return appendBits(binary.BigEndian.AppendUint64(make([]byte, 0, 16), rec.Size), []bool{rec.WrongRoot})
+	return append(binary.BigEndian.AppendUint64(make([]byte, 0, 16), rec.Size), 0)
 }
 
 // Decode reads what Encode wrote.
 func (rec *Recent) Decode(value []byte) error {
 	r := wire.NewReader(value)
-	rec.Size, rec.WrongRoot = r.Uint64(), r.Uint8() != 0
+	rec.Size = r.Uint64()
+	r.Uint8() // The first release's mark of a wrong root, which an upgrade can make false.
+	return r.Close()
+}
+
+// ConfirmedKey is the key of the one [Confirmed] record.
+var ConfirmedKey = []byte{ConfirmedKind}
+
+// Confirmed names the last confirmed block, which the blocks alone do not tell: it
+// stays confirmed though a rival turns up later.
+type Confirmed struct {
+	Block Hash
+}
+
+// Encode returns the stored value, without its checksum.
+func (c *Confirmed) Encode() []byte { return append([]byte{1}, c.Block[:]...) }
+
+// Decode reads what Encode wrote.
+func (c *Confirmed) Decode(value []byte) error {
+	r := wire.NewReader(value)
+	version := r.Uint8()
+	c.Block = r.Array()
+	return closeVersion1(&r, version)
+}
+
+// An Idle says how much of the room for idle blocks one of them takes.
+type Idle struct {
+	Bytes uint32
+}
+
+// Encode returns the stored value, without its checksum.
+func (i *Idle) Encode() []byte { return binary.BigEndian.AppendUint32([]byte{1}, i.Bytes) }
+
+// Decode reads what Encode wrote.
+func (i *Idle) Decode(value []byte) error {
+	r := wire.NewReader(value)
+	version := r.Uint8()
+	i.Bytes = r.Uint32()
+	return closeVersion1(&r, version)
+}
+
+func closeVersion1(r *wire.Reader, version uint8) error {
+	if version != 1 {
+		return fmt.Errorf("%w: record version %d", errs.Version, version)
+	}
 	return r.Close()
 }
 
@@ -171,10 +230,15 @@ func (p *Place) Decode(value []byte) error {
 	return r.Close()
 }
 
+// eraFollows is a bit of an Order's stored share.
+const eraFollows = 1 << 63
+
 // An Order holds what reverting a position needs, but for the block's body.
 type Order struct {
 	Block, Previous, Miner Hash
 	Share                  uint64
+	Era                    uint8
+	Time                   uint64
 	// Accepted and Data are the receipt.
 	Accepted []bool
 	Data     []byte
@@ -184,15 +248,22 @@ type Order struct {
 func (o *Order) Encode() []byte {
 	b := make([]byte, 0, 128+len(o.Accepted)/8+len(o.Data))
 	b = append(append(append(b, o.Block[:]...), o.Previous[:]...), o.Miner[:]...)
-	b = binary.BigEndian.AppendUint64(b, o.Share)
+	if o.Era == 0 && o.Time == 0 {
+		b = binary.BigEndian.AppendUint64(b, o.Share)
+	} else {
+		b = binary.BigEndian.AppendUint64(append(binary.BigEndian.AppendUint64(b, o.Share|eraFollows), o.Era), o.Time)
+	}
 	b = binary.BigEndian.AppendUint32(b, uint32(len(o.Accepted)))
-	return append(appendBits(b, o.Accepted), o.Data...)
+	return append(AppendBits(b, o.Accepted), o.Data...)
 }
 
 // Decode reads what Encode wrote.
 func (o *Order) Decode(value []byte) error {
 	r := wire.NewReader(value)
 	o.Block, o.Previous, o.Miner, o.Share = r.Array(), r.Array(), r.Array(), r.Uint64()
+	if o.Era, o.Time = 0, 0; o.Share&eraFollows != 0 {
+		o.Share, o.Era, o.Time = o.Share&^eraFollows, r.Uint8(), r.Uint64()
+	}
 	n := uint64(r.Uint32())
 	o.Accepted = nil
 	if packed := r.Bytes((n + 7) / 8); packed != nil {
@@ -205,7 +276,8 @@ func (o *Order) Decode(value []byte) error {
 	return r.Close()
 }
 
-func appendBits(b []byte, bits []bool) []byte {
+// AppendBits packs eight bits to a byte, the lowest first.
+func AppendBits(b []byte, bits []bool) []byte {
 	for i, bit := range bits {
 		if i%8 == 0 {
 			b = append(b, 0)
