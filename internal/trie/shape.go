@@ -39,6 +39,7 @@ type marks uint8
 const (
 	unhashed marks = 1 << iota
 	unflushed
+	seen // Set only within Map.Before.
 )
 
 // A node holds its children's hashes, so hashing it visits no other.
