@@ -6,9 +6,14 @@ import (
 	"fmt"
 	"maps"
 	"math/bits"
+	"reflect"
 	"slices"
+	"time"
+
+	"github.com/holiman/uint256"
 
 	"github.com/mazzaroth-go/mazzaroth/internal/errs"
+	"github.com/mazzaroth-go/mazzaroth/internal/quoted"
 )
 
 // An OrderRule says how blocks are weighed.
@@ -39,6 +44,8 @@ const (
 // its default, and defaults never change. Every field but Upgrades is part of the network's
 // [Params.ID], so networks that differ in one refuse each other's blocks and
 // transactions. A field that a later release adds will not change the ID while it is zero.
+//
+// For a new public network, start from [NewParams].
 type Params struct {
 	// Name tells apart networks that are otherwise the same. At most 255 bytes.
 	Name string `json:"name,omitempty"`
@@ -62,8 +69,8 @@ type Params struct {
 	MaxMergeSet uint64 `json:"max_merge_set,omitempty"`
 	// MergeDepth is the greatest depth of a merged block: 8 to 2^24. Default 4,096.
 	MergeDepth uint64 `json:"merge_depth,omitempty"`
-	// ConfirmationDepth is how many blocks' worth of weight confirms a block:
-	// up to 2^32. Default 12 times Window: see docs/security.md before you lower it.
+	// ConfirmationDepth is the [Engine.Score] that confirms a block, unless a node sets its
+	// own: up to 2^32. Default 12 times Window; see docs/security.md for a lower one.
 	ConfirmationDepth uint64 `json:"confirmation_depth,omitempty"`
 	// FinalityDepth is the depth, in size, below which a node never reorgs:
 	// up to 2^32. Default 65,536. What is final counts as confirmed too.
@@ -129,6 +136,47 @@ const (
 	maxBlockMillis = 24 * 60 * 60 * 1000
 	builtInWork    = "sha256"
 )
+
+// NewParams returns the parameters of a new public network. It has the new header, and a
+// [Clock] that holds the mean time between blocks at blockTime: 100 ms to a day, in whole
+// milliseconds. Hashrate is how many attempts a second you expect of all miners together.
+// Too low a guess is corrected within some hundred blocks, and one up to 256 times too high
+// within some thousand. An empty name, or a number out of range, gives [ErrConfig].
+//
+// The depths suit a network that a block crosses in 5 seconds. A block is confirmed at a
+// score of 4 windows, or 256 if that is more. It is final after about 12 hours, or later
+// if blocks are slow. Add Balances and Rewards, and a ProofOfWork if you have one.
+func NewParams(name string, hashrate uint64, blockTime time.Duration) (Params, error) {
+	const (
+		delay, finality = 5 * time.Second, 12 * time.Hour
+		fastest         = 100 * time.Millisecond
+	)
+	switch {
+	case name == "" || hashrate == 0:
+		return Params{}, fmt.Errorf("%w: a new network needs a name, and a hashrate of at least 1", ErrConfig)
+	case blockTime < fastest || blockTime > maxBlockMillis*time.Millisecond || blockTime%time.Millisecond != 0:
+		return Params{}, fmt.Errorf("%w: the block time is %v, and must be %v to a day, in whole milliseconds", ErrConfig, blockTime, fastest)
+	}
+	millis := uint64(blockTime.Milliseconds())
+	targetFor := func(divisor uint64) Target {
+		attempts, target := uint256.NewInt(hashrate), new(uint256.Int).SetAllOne()
+		if attempts.Div(attempts.Mul(attempts, uint256.NewInt(millis)), uint256.NewInt(milli*divisor)); attempts.IsZero() {
+			return target.Bytes32()
+		}
+		return target.Div(target, attempts).Bytes32()
+	}
+	p := Params{
+		Name: name, HeaderVersion: headerVersion2, Clock: Clock{ShortestMillis: millis, LongestMillis: millis},
+		PBPD: max(2, uint64((delay+blockTime-1)/blockTime)), InitialTarget: targetFor(1), EasiestTarget: targetFor(256),
+	}
+	full, err := p.WithDefaults()
+	if err != nil {
+		return Params{}, err
+	}
+	p.Window, p.ConfirmationDepth, p.MergeDepth = full.Window, max(4*full.Window, 256), 64*full.Window
+	p.FinalityDepth = max(2*p.MergeDepth, uint64(finality/blockTime))
+	return p, nil
+}
 
 // WithDefaults returns a copy of p, sharing no memory with it, in which every
 // default is filled in. A field out of range gives an [ErrConfig] that names it.
@@ -295,3 +343,83 @@ func (p *Params) id() Hash {
 	}
 	return hashOfParts([]byte("mazzaroth network 1"), b)
 }
+
+// Warnings lists what is unsafe about p for a public network, and why: one sentence each,
+// which starts with a field's name. Such parameters are accepted all the same, since tests
+// and studies need them. Show the list to whoever launches a network or runs a node.
+//
+// The defaults have none. Neither do parameters that [Params.WithDefaults] refuses. No
+// warning can tell whether the targets suit the real hashrate.
+func (p Params) Warnings() []string {
+	p, err := p.WithDefaults()
+	if err != nil {
+		return nil
+	}
+	eras, _ := p.amendments()
+	var warnings, before []string
+	for era := range eras {
+		found := eras[era].hazards()
+		for _, warning := range found {
+			if era == 0 {
+				warnings = append(warnings, warning)
+			} else if !slices.Contains(before, warning) {
+				warnings = append(warnings, fmt.Sprintf("%s (from the upgrade at position %d)", warning, p.Upgrades[era-1].From))
+			}
+		}
+		before = found
+	}
+	return warnings
+}
+
+// hazards are the warnings of one era. docs/limits.md tells where the thresholds come from.
+func (p *Params) hazards() (found []string) {
+	warn := func(unsafe bool, format string, args ...any) {
+		if unsafe {
+			found = append(found, fmt.Sprintf(format, args...))
+		}
+	}
+	window := fmt.Sprintf("Window, which is %d at PBPD %d", p.Window, p.PBPD)
+	warn(p.FinalityDepth < 12*p.Window, "FinalityDepth %d is under %d (12 times %s): nodes may make different blocks final, which splits the network for good",
+		p.FinalityDepth, 12*p.Window, window)
+	warn(p.FinalityDepth >= 12*p.Window && p.FinalityDepth < p.ConfirmationDepth,
+		"FinalityDepth %d is under ConfirmationDepth %d: final blocks count as confirmed, so blocks are confirmed sooner than was asked",
+		p.FinalityDepth, p.ConfirmationDepth)
+	warn(p.MergeDepth < 4*p.Window, "MergeDepth %d is under %d (4 times %s): honest blocks that come late are never ordered, and their transactions and rewards are lost",
+		p.MergeDepth, 4*p.Window, window)
+	warn(p.ConfirmationDepth < max(3*p.Window, 160), "ConfirmationDepth %d is under %d (at least 160, and 3 times %s): a third of the hashrate may undo confirmed blocks",
+		p.ConfirmationDepth, max(3*p.Window, 160), window)
+	warn(p.MaxParents < uint64(bits.Len64(p.PBPD)), "MaxParents %d is under %d, too few for PBPD %d: tips pile up, the network slows, and blocks are merged too late to be paid",
+		p.MaxParents, bits.Len64(p.PBPD), p.PBPD)
+	warn(p.MaxMergeSet < p.PBPD, "MaxMergeSet %d is under PBPD %d: blocks cannot merge all that is mined beside them", p.MaxMergeSet, p.PBPD)
+	measured := p.Curve[len(p.Curve)-1].BPD
+	warn(p.PBPD > 2*measured, "PBPD %d is over twice the last point of Curve, BPD %d: the least Window is a guess, and honest reorgs may outgrow it", p.PBPD, measured)
+
+	warn(p.Order == OrderPaper, "Order paper is for study: a secret miner with any share of the hashrate can overtake the network")
+	warn(p.Difficulty == DifficultyPaper, "Difficulty paper is for study: the target swings widely, and a miner can steer it")
+	warn(p.Difficulty == DifficultyFixed, "Difficulty fixed is for tests: more hashrate means more blocks, without limit")
+	if p.Difficulty != DifficultyFixed && p.Clock == (Clock{}) {
+		const cheap = "a miner with a fast link can make blocks that much cheaper, and flood the network"
+		room := p.EasiestTarget.Int()
+		room.Div(room, p.InitialTarget.Int())
+		warn(p.Epoch < p.Window, "Epoch %d is under %s: the long target follows the noise of a few blocks, and bounds nothing", p.Epoch, window)
+		warn(p.Slack > 16, "Slack %d is over 16, and there is no Clock: %s", p.Slack, cheap)
+		warn(room.GtUint64(16), "EasiestTarget is %s times easier than InitialTarget, and there is no Clock: until the first Epoch ends, %s", room.Dec(), cheap)
+	}
+	return found
+}
+
+// QuoteNumbers returns a copy of a JSON text with every number in quotes. JavaScript and
+// jq round numbers above 2^53, so they change a large balance, and most nonces; a string
+// they leave alone. Use it on a reply whose reader asks for that, or on a file to be edited.
+// A text that is not JSON is copied as it is.
+func QuoteNumbers(text []byte) []byte { return quoted.Quote(text) }
+
+// UnquoteNumbers prepares a JSON text to be decoded into a T, so that its numbers may come
+// with quotes or without. It returns a copy, with spaces for the quotes wherever T holds a
+// number. All else stays in place, for your decoder to check and to report:
+//
+//	err := json.Unmarshal(mazzaroth.UnquoteNumbers[mazzaroth.Params](text), &params)
+//
+// A [Header], and so a [Block], reads quoted numbers by itself. The other types do not,
+// since such a method would take over any struct of yours that embeds one.
+func UnquoteNumbers[T any](text []byte) []byte { return quoted.Unquote(text, reflect.TypeFor[T]()) }

@@ -1,11 +1,13 @@
 package mazzaroth
 
 import (
+	"bytes"
 	"encoding/json"
 	"math"
 	"reflect"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/stretchr/testify/require"
 )
@@ -97,4 +99,137 @@ func TestNetworksRefuseEachOther(t *testing.T) {
 	require.ErrorIs(t, err, ErrNetwork)
 	_, err = e.Template(Address{}, mustPay(t, theirs.Network(), cast[0], Payment{To: Address{1}, Amount: 1}))
 	require.ErrorIs(t, err, ErrTransaction)
+}
+
+func TestWarningsNameWhatIsUnsafe(t *testing.T) {
+	hard := TargetFor(1 << 40)
+	for _, c := range []struct {
+		p     Params
+		first []string // each warning's first word
+	}{
+		{Params{FinalityDepth: 16}, []string{"FinalityDepth"}},
+		{Params{FinalityDepth: 767, ConfirmationDepth: 256}, []string{"FinalityDepth"}},
+		{Params{FinalityDepth: 1000, ConfirmationDepth: 1001}, []string{"FinalityDepth"}},
+		{Params{MergeDepth: 32}, []string{"MergeDepth"}},
+		{Params{MergeDepth: 255}, []string{"MergeDepth"}},
+		{Params{PBPD: 64}, []string{"MergeDepth"}},
+		{Params{PBPD: 256}, []string{"FinalityDepth", "MergeDepth", "PBPD"}},
+		{Params{Window: 2048}, []string{"MergeDepth"}},
+		{Params{ConfirmationDepth: 191}, []string{"ConfirmationDepth"}},
+		{Params{PBPD: 2, ConfirmationDepth: 128}, []string{"ConfirmationDepth"}},
+		{Params{MaxParents: 2}, []string{"MaxParents"}},
+		{Params{MaxMergeSet: 4}, []string{"MaxMergeSet"}},
+		{Params{Order: OrderPaper, Difficulty: DifficultyPaper}, []string{"Order", "Difficulty"}},
+		{Params{Difficulty: DifficultyFixed}, []string{"Difficulty"}},
+		{Params{Epoch: 8, Slack: 17}, []string{"Epoch", "Slack"}},
+		{Params{InitialTarget: hard}, []string{"EasiestTarget"}},
+		{Params{MergeDepth: 32, Upgrades: []Upgrade{{From: 9, MaxParents: 2}, {From: 20}}}, []string{"MergeDepth", "MaxParents"}},
+
+		{Params{}, nil}, {Params{PBPD: 1}, nil}, {Params{PBPD: 2}, nil}, {Params{PBPD: 14}, nil}, {Params{PBPD: 48}, nil},
+		{fundedParams(), nil},
+		{Params{MergeDepth: 256, FinalityDepth: 768, ConfirmationDepth: 192, MaxParents: 3, MaxMergeSet: 5, Epoch: 64}, nil},
+		{Params{InitialTarget: hard, EasiestTarget: TargetFor(1 << 36)}, nil},
+		{Params{InitialTarget: hard, Slack: 100, Clock: Clock{ShortestMillis: 100, LongestMillis: 400}}, nil},
+		{Params{MaxParents: 1, FinalityDepth: 16}, nil},
+	} {
+		var first []string
+		for _, warning := range c.p.Warnings() {
+			first = append(first, strings.Fields(warning)[0])
+			require.Contains(t, warning, ": ", "it says why")
+		}
+		require.Equal(t, c.first, first, "%+v", c.p)
+	}
+	require.Contains(t, Params{Upgrades: []Upgrade{{From: 9, MaxParents: 2}}}.Warnings()[0], "upgrade at position 9")
+}
+
+func TestNewParamsAreSoundAtEveryScale(t *testing.T) {
+	for _, hashrate := range []uint64{1, 1000, 1e9, math.MaxUint64} {
+		for _, blockTime := range []time.Duration{100 * time.Millisecond, 333 * time.Millisecond, time.Second, 10 * time.Minute, 24 * time.Hour} {
+			p, err := NewParams("mine", hashrate, blockTime)
+			require.NoError(t, err)
+			require.Empty(t, p.Warnings())
+			require.InDelta(t, 1, p.InitialTarget.Work().Float64()/max(1, math.Floor(float64(hashrate)*blockTime.Seconds())), 0.01)
+			require.GreaterOrEqual(t, p.ConfirmationDepth, 4*p.Window)
+			require.EqualValues(t, 2, mustNew(t, Config{Params: p}).Genesis().Version)
+		}
+	}
+	for _, blockTime := range []time.Duration{math.MinInt64, 0, 99 * time.Millisecond, time.Second + 1, 25 * time.Hour} {
+		_, err := NewParams("mine", 1, blockTime)
+		require.ErrorIs(t, err, ErrConfig)
+	}
+	_, err := NewParams("", 1, time.Second)
+	require.ErrorIs(t, err, ErrConfig)
+	_, err = NewParams("mine", 0, time.Second)
+	require.ErrorIs(t, err, ErrConfig)
+}
+
+// throughDoubles does to a JSON text what JavaScript does.
+func throughDoubles(t *testing.T, text []byte) []byte {
+	var value any
+	require.NoError(t, json.Unmarshal(text, &value))
+	text, err := json.Marshal(value)
+	require.NoError(t, err)
+	return text
+}
+
+func survivesDoubles[T any](t *testing.T, want T) {
+	text, err := json.Marshal(want)
+	require.NoError(t, err)
+	var rounded, got T
+	_ = json.Unmarshal(throughDoubles(t, text), &rounded)
+	require.NotEqual(t, want, rounded, "without quotes")
+	require.NoError(t, json.Unmarshal(UnquoteNumbers[T](throughDoubles(t, QuoteNumbers(text))), &got))
+	require.Equal(t, want, got)
+}
+
+func TestQuotedNumbersSurviveJavaScript(t *testing.T) {
+	const large = 1<<53 + 1
+	survivesDoubles(t, Params{
+		Name: "7", Curve: Curve{{1, large}}, Balances: map[Address]uint64{{1}: large}, Rewards: []Reward{{1, large}},
+		Upgrades: []Upgrade{{From: large, Clock: Clock{1, large}, Rewards: []Reward{{0, large}}}},
+	})
+	survivesDoubles(t, Transaction{Fee: large, Entries: []TxEntry{{Balance: new(uint64(large)), Minimum: &MinimumChange{New: large}}}})
+	survivesDoubles(t, Payment{Amount: math.MaxUint64})
+	survivesDoubles(t, Account{Balance: large})
+	survivesDoubles(t, Fate{Index: 3, Standing: Standing{Position: large}})
+	survivesDoubles(t, []Checkpoint{{Size: large}})
+
+	want := Block{Header: Header{Version: 2, Parents: []Hash{{1}}, Size: 3, Time: large, Nonce: large}, Transactions: [][]byte{{0xd7, 0x6d, 0xf8}}}
+	want.Header.Weight.SetAllOne()
+	text, err := json.Marshal(want)
+	require.NoError(t, err)
+	for _, text := range [][]byte{text, throughDoubles(t, QuoteNumbers(text))} {
+		var got Block
+		require.NoError(t, json.Unmarshal(text, &got))
+		require.Equal(t, want, got)
+	}
+	for _, nonce := range []string{`"-1"`, `"1.5"`, `""`, `"0x10"`, `"18446744073709551616"`} {
+		got := want.Header
+		require.ErrorIs(t, json.Unmarshal([]byte(`{"size":"9","nonce":`+nonce+`}`), &got), ErrEncoding)
+		require.Equal(t, want.Header, got)
+	}
+}
+
+// Programs embed these types, and read them strictly. An UnmarshalJSON would undo both.
+func TestOuterDecodersStayInCharge(t *testing.T) {
+	type file struct {
+		Version int `json:"version"`
+		Params
+		Account
+		Block
+		Standing
+	}
+	read := func(text string) (f file, _ error) {
+		decoder := json.NewDecoder(bytes.NewReader(UnquoteNumbers[file]([]byte(text))))
+		decoder.DisallowUnknownFields()
+		err := decoder.Decode(&f)
+		return f, err
+	}
+	got, err := read(`{"version": "1", "pbpd": "2", "balance": 3, "position": "4", "header": {"size": "5"}}`)
+	require.NoError(t, err)
+	require.Equal(t, file{1, Params{PBPD: 2}, Account{Balance: 3}, Block{Header: Header{Size: 5}}, Standing{Position: 4}}, got)
+	for _, typo := range []string{`{"pbdp": 2}`, `{"rewards": [{"amonut": 1}]}`, `{"curve": [{"bdp": 1}]}`, `{"upgrades": [{"form": 1}]}`, `{"clock": {"x": 1}}`} {
+		_, err := read(typo)
+		require.ErrorContains(t, err, "unknown field")
+	}
 }
