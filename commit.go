@@ -72,6 +72,8 @@ func (e *Engine) save(b batch, meta records.Meta, publish func() error) error {
 		if e.closed != nil {
 			return e.closed
 		}
+		e.beforeWrite(written)
+		defer e.watchers.wake()
 		if err := e.config.Store.Write(written); err != nil {
 			return fmt.Errorf("writing to the store: %w", err) // It may have happened all the same.
 		}

@@ -66,6 +66,9 @@ type Engine struct {
 	rivalry
 	frontier
 	closed error
+
+	// watchers has a lock of its own, which comes last.
+	watchers watchers
 }
 
 // New opens an engine. On an empty store it starts from genesis; on any other it
@@ -226,6 +229,7 @@ func (e *Engine) closeBy(err error) error {
 		reason = fmt.Errorf("%w after %w", ErrClosed, err)
 	}
 	e.closed = cmp.Or(e.closed, reason)
+	e.watchers.wake()
 	return err
 }
 

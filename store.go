@@ -13,6 +13,7 @@ import (
 
 	"github.com/mazzaroth-go/mazzaroth/internal/orphans"
 	"github.com/mazzaroth-go/mazzaroth/internal/records"
+	"github.com/mazzaroth-go/mazzaroth/internal/snapshot"
 	"github.com/mazzaroth-go/mazzaroth/internal/table"
 )
 
@@ -314,6 +315,9 @@ func (e *Engine) readMeta() (used bool, err error) {
 		return false, err
 	}
 	if !used {
+		if err := snapshot.ClearUnfinished[Record](e.config.Store); err != nil {
+			return false, err
+		}
 		return false, fault(e.config.Store.Scan(nil, func(key, _ []byte) error {
 			return fmt.Errorf("%w: the store has no meta record, but has the %s", ErrCorrupt, records.Describe(key))
 		}))
