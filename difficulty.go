@@ -7,10 +7,12 @@ import (
 
 	"github.com/holiman/uint256"
 
+	"github.com/mazzaroth-go/mazzaroth/internal/steer"
 	"github.com/mazzaroth-go/mazzaroth/internal/wire"
 )
 
-// A DifficultyController sets each block's target from the shape of its past.
+// A DifficultyController sets each block's target from the shape of its past, and on a
+// network with a [Params.Clock] from the times in it. It never sees the block's own time.
 // [NewController] makes the built-in one; [TestDifficultyController] checks yours.
 type DifficultyController interface {
 	// Next returns the difficulty of a new block. It must be a pure function of
@@ -35,7 +37,7 @@ type DifficultyInput struct {
 	// Era is that of the new block; see [Params.Era].
 	Era int
 	// State is that of its head. It is empty if the head is genesis, or is from before an
-	// [Upgrade.Target].
+	// [Upgrade.Target]. After any other upgrade, it is the earlier era's.
 	State []byte
 	// Parents are its parents, the head first.
 	Parents []DifficultySample
@@ -66,7 +68,10 @@ const (
 	// standInBits is the precision of the ratio of two works.
 	standInBits = 16
 
-	controllerStateBytes = 3*32 + 2*8
+	// A state is the means alone. With a clock, it is a version, the means and the gauge.
+	meansBytes        = 3*32 + 2*8
+	timedStateBytes   = 1 + meansBytes + 8 + 2*32
+	timedStateVersion = 2
 )
 
 type controller struct {
@@ -78,15 +83,19 @@ type controller struct {
 	milliPerUnit     uint64 // what 1 of a capped distance counts for
 	reach            uint64 // the greatest depth at which a block is taken at its word
 	easiest, initial Target
+	clock            *steer.Clock // nil without one
 }
 
 // NewController returns the controller that p calls for, or fails as
 // [Params.WithDefaults] does. A block's target is the smaller of a short and a long
 // target. Each is an earlier mean target, times PBPD, over the BPD that an earlier mean
-// distance stands for.
+// distance stands for. With a [Params.Clock], it then moves the target as far as is needed
+// to keep the mean time between blocks within the bounds. It is for era 0: for another, give
+// it that era's [Params.Rules].
 //
-// Its Next gives [ErrEncoding] for a state that it did not write, and [ErrParents]
-// for an input without parents.
+// Its Next gives [ErrEncoding] for a state that neither it nor a controller without a
+// clock wrote, [ErrVersion] for one of a later release, and [ErrParents] for an input
+// without parents.
 func NewController(p Params) (DifficultyController, error) {
 	p.Balances = nil // Of no use here, and maybe many.
 	p, err := p.WithDefaults()
@@ -108,6 +117,9 @@ func NewController(p Params) (DifficultyController, error) {
 		c.distanceCap = 1 << 31 // Only so that an epoch's sum fits.
 		c.milliPerUnit, c.reach = milli, math.MaxUint64
 	}
+	if p.Clock != (Clock{}) {
+		c.clock = steer.NewClock(p.Clock.ShortestMillis, p.Clock.LongestMillis, p.EasiestTarget.Int())
+	}
 	return c, nil
 }
 
@@ -118,6 +130,7 @@ type means struct {
 	long          uint256.Int // the long target
 	epochTarget   uint256.Int // sum of each target over the epoch's length
 	epochDistance uint64      // sum
+	gauge         steer.Gauge // with a clock
 }
 
 func (c *controller) Next(in DifficultyInput) (Difficulty, error) {
@@ -128,11 +141,11 @@ func (c *controller) Next(in DifficultyInput) (Difficulty, error) {
 	if c.rule == DifficultyFixed {
 		return Difficulty{Target: c.initial}, nil
 	}
-	m, err := c.decode(in.State)
+	folded := in.Size - 1 - uint64(len(in.Added))
+	m, err := c.decode(in.State, folded)
 	if err != nil {
 		return Difficulty{}, err
 	}
-	folded := in.Size - 1 - uint64(len(in.Added))
 	for _, sample := range in.Added {
 		target, distance := sample.Target.Int(), min(sample.Distance, c.distanceCap)*c.milliPerUnit
 		if sample.Depth > c.reach {
@@ -152,7 +165,15 @@ func (c *controller) Next(in DifficultyInput) (Difficulty, error) {
 	if m.long.Lt(&target) {
 		target = m.long
 	}
-	return Difficulty{Target: c.bound(&target), State: m.encode()}, nil
+	if c.clock != nil {
+		step := c.clock.Begin(m.gauge)
+		for _, sample := range in.Added {
+			step.Add(sample.Target.Int(), sample.Time)
+		}
+		m.gauge = step.End()
+		c.clock.Bound(&target, m.gauge)
+	}
+	return Difficulty{Target: c.bound(&target), State: c.encode(&m)}, nil
 }
 
 // standIn returns the target and distance to fold in for a block that is merged
@@ -224,25 +245,66 @@ func meanTarget(samples []DifficultySample) *uint256.Int {
 	return &mean
 }
 
-func (m *means) encode() []byte {
-	b := make([]byte, 0, controllerStateBytes)
-	for _, n := range []*uint256.Int{&m.target, &m.long, &m.epochTarget} {
-		word := n.Bytes32()
-		b = append(b, word[:]...)
+func (c *controller) encode(m *means) []byte {
+	words := func(b []byte, numbers ...*uint256.Int) []byte {
+		for _, n := range numbers {
+			word := n.Bytes32()
+			b = append(b, word[:]...)
+		}
+		return b
 	}
-	return binary.BigEndian.AppendUint64(binary.BigEndian.AppendUint64(b, m.distance), m.epochDistance)
+	var b []byte
+	if c.clock == nil {
+		b = make([]byte, 0, meansBytes)
+	} else {
+		b = append(make([]byte, 0, timedStateBytes), timedStateVersion)
+	}
+	b = words(b, &m.target, &m.long, &m.epochTarget)
+	b = binary.BigEndian.AppendUint64(binary.BigEndian.AppendUint64(b, m.distance), m.epochDistance)
+	if c.clock == nil {
+		return b
+	}
+	return words(binary.BigEndian.AppendUint64(b, m.gauge.Time), &m.gauge.Rate, &m.gauge.Held)
 }
 
-func (c *controller) decode(state []byte) (m means, err error) {
+// start returns the means of a network that has been on aim for so many blocks. Only
+// an upgrade starts in mid-epoch, and with empty sums that epoch would look far too hard.
+func (c *controller) start(folded uint64) means {
+	distance, sofar := c.curve.milliDistance(c.pbpd), folded%c.epoch
+	m := means{target: *c.initial.Int(), long: *c.easiest.Int(), distance: distance * meanSpan}
+	m.epochTarget.Mul(m.epochTarget.Div(&m.target, uint256.NewInt(c.epoch)), uint256.NewInt(sofar))
+	m.epochDistance = sofar*(distance/milli) + sofar*(distance%milli)/milli
+	return m
+}
+
+// decode reads the state of a head that has so many blocks in its past.
+func (c *controller) decode(state []byte, folded uint64) (m means, err error) {
+	timed := c.clock != nil && len(state) > meansBytes
 	if len(state) == 0 {
-		// At genesis, the network is taken to be on aim.
-		return means{target: *c.initial.Int(), long: *c.easiest.Int(), distance: c.curve.milliDistance(c.pbpd) * meanSpan}, nil
+		m = c.start(folded)
+	} else if m, err = decodeMeans(state, timed); err != nil {
+		return means{}, err
 	}
+	if c.clock != nil && !timed {
+		m.gauge = c.clock.Start(c.bound(&m.target).Int())
+	}
+	return m, nil
+}
+
+func decodeMeans(state []byte, timed bool) (m means, _ error) {
 	r := wire.NewReader(state)
+	if timed && r.Bytes(1)[0] != timedStateVersion {
+		return means{}, fmt.Errorf("%w: controller state of version %d", ErrVersion, state[0])
+	}
 	m.target.SetBytes(r.Bytes(32))
 	m.long.SetBytes(r.Bytes(32))
 	m.epochTarget.SetBytes(r.Bytes(32))
 	m.distance, m.epochDistance = r.Uint64(), r.Uint64()
+	if timed {
+		m.gauge.Time = r.Uint64()
+		m.gauge.Rate.SetBytes(r.Bytes(32))
+		m.gauge.Held.SetBytes(r.Bytes(32))
+	}
 	if err := r.Close(); err != nil {
 		return means{}, fmt.Errorf("%w: controller state: %w", ErrEncoding, err)
 	}
