@@ -7,6 +7,7 @@ import (
 	"math"
 	"math/rand/v2"
 	"slices"
+	"time"
 
 	"github.com/mazzaroth-go/mazzaroth/internal/sim"
 )
@@ -18,7 +19,7 @@ import (
 // Time is counted in network delays, as they are at the start. An honest miner
 // builds on the tips of what it has received, within the limits of Params.
 type Simulation struct {
-	// Params are the rules. If both targets are zero, InitialTarget is
+	// Params are the rules, upgrades included. If both targets are zero, InitialTarget is
 	// TargetFor(2^40), which leaves the controller room either way.
 	// [DifficultyFixed] holds BPD still.
 	Params Params
@@ -26,7 +27,7 @@ type Simulation struct {
 	NewDAG func() DAG
 	// NewOrderer defaults to the orderer that Params call for.
 	NewOrderer func(DAG) Orderer
-	// Difficulty defaults to [NewController] of Params.
+	// Difficulty defaults to [NewController] of each era's [Params.Rules].
 	Difficulty DifficultyController
 
 	// Seed fixes every random choice. On one platform and release, the same
@@ -40,6 +41,12 @@ type Simulation struct {
 	// Ticks mines one block a tick and rounds each delay down to whole ticks, as the
 	// paper did, in place of a Poisson process. It needs [DifficultyFixed].
 	Ticks bool
+	// Delay is how long a network delay takes at the start, for a [Params.Clock]:
+	// 1 ms or more. By default, PBPD blocks a delay is the geometric mean of the first
+	// clock's bounds. Honest miners' clocks are exact.
+	Delay time.Duration
+	// FearedShare is as in [Config].
+	FearedShare Share
 	// Miners default to ReferenceMiners(Seed). At least one must be honest.
 	Miners []SimMiner
 	// Phases change the network in mid-run. They are in ascending order of After.
@@ -89,6 +96,9 @@ type SimResult struct {
 	// Threat is the worst that a [Strategy] could have put that node through, by
 	// publishing what it held at the best moment. It is at least Reorg.
 	Threat SimReorg
+	// WeightOnTop is the most [Confirmations] of a block that Threat covers: the depth
+	// that would have failed for anyone who counts only the weight on top.
+	WeightOnTop uint64
 }
 
 // A SimBlock is a block in a [Simulation].
@@ -102,9 +112,14 @@ type SimBlock struct {
 	Miner int
 	// Time is when it was mined.
 	Time float64
+	// Date is its [Header.Time], which is 0 without a clock.
+	Date uint64
 	// Share is how much of a reward it earns in the order of [SimResult.Best].
 	// It is 0 until the run ends.
 	Share Share
+	// ConfirmedAt is when the node of [SimResult.Reorg] confirmed it in that order.
+	// It is 0 if that never happened, and until the run ends.
+	ConfirmedAt float64
 }
 
 // A SimReorg holds two maximums over reorgs, which need not come from the same one.
@@ -112,8 +127,9 @@ type SimReorg struct {
 	// Depth is the size of the old best block, minus that of the block on which
 	// the old and the new one [Agree]. Cheap blocks can inflate it.
 	Depth uint64
-	// Confirmations is the most [Confirmations] of a block that left the head chain.
-	// From [Params.ConfirmationDepth] up, a confirmed block was undone.
+	// Confirmations is the highest score, as [Engine.Score] gives it, that a block ever
+	// had before it left the head chain. Below [Params.ConfirmationDepth], no confirmed
+	// block was undone.
 	Confirmations uint64
 }
 
@@ -155,12 +171,13 @@ func (s Simulation) Run(ctx context.Context) (*SimResult, error) {
 	if err != nil {
 		return nil, err
 	}
-	if err := chain.reward(end.Best); err != nil {
+	if err := chain.reward(end); err != nil {
 		return nil, err
 	}
 	return &SimResult{
 		Blocks: chain.blocks, Best: chain.blocks[end.Best].Hash, Heads: chain.hashes(end.Heads),
-		Reorg: SimReorg(end.Reorg), Threat: SimReorg(end.Threat),
+		Reorg: SimReorg{end.Reorg.Depth, end.Reorg.Score}, Threat: SimReorg{end.Threat.Depth, end.Threat.Score},
+		WeightOnTop: end.Threat.WeightOnTop,
 	}, nil
 }
 
@@ -171,19 +188,11 @@ func (s Simulation) withDefaults() (_ Simulation, err error) {
 	if s.Params, err = s.Params.WithDefaults(); err != nil {
 		return s, err
 	}
-	if s.Ticks && (s.Params.Difficulty != DifficultyFixed || s.Difficulty != nil) {
-		return s, fmt.Errorf("%w: Ticks needs Params.Difficulty fixed, and no other controller", ErrConfig)
-	}
 	if s.NewDAG == nil {
 		s.NewDAG = NewMemDAG
 	}
 	if s.NewOrderer == nil {
 		s.NewOrderer = s.Params.newOrderer
-	}
-	if s.Difficulty == nil {
-		if s.Difficulty, err = NewController(s.Params); err != nil {
-			return s, err
-		}
 	}
 	if len(s.Miners) == 0 {
 		s.Miners = ReferenceMiners(s.Seed)
@@ -195,10 +204,8 @@ func (s Simulation) withDefaults() (_ Simulation, err error) {
 func (s *Simulation) setup(view *SimView) sim.Setup {
 	setup := sim.Setup{
 		Seed: s.Seed, Blocks: s.Blocks, BPD: s.BPD, Ticks: s.Ticks, Progress: s.Progress,
-		Miners: make([]sim.Miner, len(s.Miners)), Easiest: 1,
-	}
-	if c, ok := s.Difficulty.(*controller); !ok || c.rule != DifficultyFixed || c.initial != s.Params.InitialTarget {
-		setup.Easiest = view.chain.ease(s.Params.EasiestTarget)
+		Miners: make([]sim.Miner, len(s.Miners)), Easiest: view.chain.easiest,
+		ConfirmationDepth: s.Params.ConfirmationDepth, FearedShare: uint64(s.FearedShare),
 	}
 	for _, phase := range s.Phases {
 		setup.Phases = append(setup.Phases, sim.Phase(phase))
@@ -229,6 +236,15 @@ type Strategy interface {
 	// Mined is told of each new block. One that is its own is withheld until it
 	// calls [SimView.Publish].
 	Mined(view *SimView, block SimBlock, own bool)
+}
+
+// A TimedStrategy is a [Strategy] that lies about time, on a network with a [Params.Clock].
+type TimedStrategy interface {
+	Strategy
+	// Date returns the [Header.Time] of the block that it has just found, given the true
+	// time and that of the latest parent, to which an earlier one is raised. Nodes put off
+	// a block that is more than 10 s ahead: until then it is neither published nor a threat.
+	Date(view *SimView, now, least uint64) uint64
 }
 
 // A SimView is a [Strategy]'s window on a [Simulation], valid during the call that
@@ -294,17 +310,26 @@ func (s simStrategy) Parents() []sim.ID {
 	return ids
 }
 
+func (s simStrategy) Date(now, least uint64) uint64 {
+	if timed, ok := s.strategy.(TimedStrategy); ok {
+		return timed.Date(s.view, now, least)
+	}
+	return now
+}
+
 func (s simStrategy) Mined(id sim.ID, own bool) {
 	s.strategy.Mined(s.view, s.view.Block(s.view.chain.blocks[id].Hash), own)
 }
 
 // A simChain is a [sim.Chain] on the real components.
 type simChain struct {
-	params     Params
-	dag        DAG
-	orderer    Orderer
-	controller DifficultyController
-	initial    float64 // the target of genesis
+	params      Params
+	dag         DAG
+	orderer     Orderer
+	eras        schedule
+	initial     float64 // the target of genesis
+	easiest     float64 // the most ease
+	delayMillis float64
 
 	blocks []SimBlock
 	states [][]byte // the controller's, by block
@@ -317,9 +342,9 @@ type simChain struct {
 	difficulty Difficulty
 }
 
-func newSimChain(s *Simulation) (*simChain, error) {
+func newSimChain(s *Simulation) (_ *simChain, err error) {
 	c := &simChain{
-		params: s.Params, dag: s.NewDAG(), controller: s.Difficulty,
+		params: s.Params, dag: s.NewDAG(), easiest: 1, delayMillis: 1000 * s.Delay.Seconds(),
 		initial: s.Params.InitialTarget.Int().Float64(), difficulty: Difficulty{Target: s.Params.InitialTarget},
 	}
 	if c.dag != nil {
@@ -327,6 +352,28 @@ func newSimChain(s *Simulation) (*simChain, error) {
 	}
 	if c.orderer == nil {
 		return nil, fmt.Errorf("%w: NewDAG or NewOrderer returned nil", ErrConfig)
+	}
+	if s.Delay != 0 && s.Delay < time.Millisecond {
+		return nil, fmt.Errorf("%w: Delay is %v, and must be 1 ms or more", ErrConfig, s.Delay)
+	}
+	// Nobody searches for a nonce, so any function can stand for a proof of work.
+	config, none := Config{Params: s.Params, Difficulty: s.Difficulty}, func(Hash, uint64) Hash { return Hash{} }
+	config.ProofsOfWork = map[string]ProofOfWork{s.Params.ProofOfWork: none}
+	for _, u := range s.Params.Upgrades {
+		config.ProofsOfWork[u.ProofOfWork] = none
+	}
+	if c.eras, err = config.schedule(); err != nil {
+		return nil, err
+	}
+	for _, r := range c.eras {
+		p := &r.params
+		if own, ok := r.controller.(*controller); !ok || own.rule != DifficultyFixed || own.initial != s.Params.InitialTarget {
+			c.easiest = max(c.easiest, c.ease(p.EasiestTarget))
+		}
+		if s.Ticks && (p.Difficulty != DifficultyFixed || p.InitialTarget != s.Params.InitialTarget || s.Difficulty != nil) {
+			return nil, fmt.Errorf("%w: Ticks needs Params.Difficulty fixed at one target, and no other controller", ErrConfig)
+		}
+		c.delayMillis = cmp.Or(c.delayMillis, float64(p.PBPD)*math.Sqrt(float64(p.Clock.ShortestMillis*p.Clock.LongestMillis)))
 	}
 	return c, nil
 }
@@ -344,8 +391,9 @@ func (c *simChain) hashes(ids []sim.ID) []Hash {
 
 func (c *simChain) ease(t Target) float64 { return t.Int().Float64() / c.initial }
 
-func (c *simChain) Limits(sim.ID) sim.Limits {
-	return sim.Limits{MaxParents: c.params.MaxParents, MaxMergeSet: c.params.MaxMergeSet, MergeDepth: c.params.MergeDepth}
+func (c *simChain) Limits(size uint64) sim.Limits {
+	p := &c.eras.at(size - 1).params
+	return sim.Limits{MaxParents: p.MaxParents, MaxMergeSet: p.MaxMergeSet, MergeDepth: p.MergeDepth}
 }
 
 func (c *simChain) InPast(a, b sim.ID) (bool, error) {
@@ -367,10 +415,17 @@ func (c *simChain) Preview(parents []sim.ID) ([]sim.Merged, error) {
 
 // Ease asks the controller, with the input that an [Engine] would give it.
 func (c *simChain) Ease(parents []sim.ID) (_ float64, err error) {
+	r, state := c.eras.at(c.at.Size-1), c.states[parents[0]]
+	if c.blocks[parents[0]].Size <= r.restarted {
+		state = nil
+	}
 	c.samples = c.samples[:0]
 	sample := func(id sim.ID, depth uint64) {
 		b := &c.blocks[id]
-		c.samples = append(c.samples, DifficultySample{Target: b.Target, Distance: b.Distance, Depth: depth})
+		c.samples = append(c.samples, DifficultySample{Target: b.Target, Distance: b.Distance, Depth: depth, Time: b.Date})
+		if b.Size <= r.restarted {
+			c.samples[len(c.samples)-1].Target = r.params.InitialTarget
+		}
 	}
 	for _, id := range parents {
 		sample(id, 0)
@@ -379,17 +434,17 @@ func (c *simChain) Ease(parents []sim.ID) (_ float64, err error) {
 	for _, m := range c.merged {
 		sample(m.ID, m.Depth)
 	}
-	c.difficulty, err = c.controller.Next(DifficultyInput{
-		Size: c.at.Size, Distance: c.at.Distance, State: c.states[parents[0]],
+	c.difficulty, err = r.controller.Next(DifficultyInput{
+		Size: c.at.Size, Distance: c.at.Distance, Era: r.number, State: state,
 		Parents: slices.Clip(c.samples[:len(parents)]), Added: c.samples[len(parents):],
 	})
-	if err == nil && !c.params.allows(c.difficulty.Target) {
+	if err == nil && !r.params.allows(c.difficulty.Target) {
 		err = fmt.Errorf("%w: the DifficultyController's target %v is out of range", ErrFault, c.difficulty.Target)
 	}
 	return c.ease(c.difficulty.Target), err
 }
 
-func (c *simChain) Add(hash [32]byte, parents []sim.ID, miner int, now float64) (_ sim.Block, err error) {
+func (c *simChain) Add(hash [32]byte, parents []sim.ID, miner int, now float64, strategy sim.Strategy) (_ sim.Block, err error) {
 	b := SimBlock{Hash: hash, Parents: c.hashes(parents), Target: c.difficulty.Target, Miner: miner, Time: now}
 	if err := c.orderer.Add(b.Hash, b.Parents, b.Target.Work()); err != nil {
 		return sim.Block{}, err
@@ -400,22 +455,43 @@ func (c *simChain) Add(hash [32]byte, parents []sim.ID, miner int, now float64) 
 	if len(parents) > 0 && b.Head != b.Parents[0] {
 		return sim.Block{}, fmt.Errorf("%w: the Orderer's head is not the parent of highest rank", ErrFault)
 	}
+	var due float64
+	if len(parents) > 0 && c.eras.at(b.Size-1).params.Clock != (Clock{}) {
+		b.Date = c.date(parents, now, strategy)
+		due = (float64(b.Date) - simStartMillis - maxClockLead) / c.delayMillis
+	}
 	c.blocks, c.states = append(c.blocks, b), append(c.states, c.difficulty.State)
-	return sim.Block{Hash: hash, Size: b.Size, Weight: b.Weight, Work: b.Work}, nil
+	return sim.Block{Hash: hash, Size: b.Size, Weight: b.Weight, Work: b.Work, Due: due}, nil
 }
 
-// reward gives out the shares in a block's order.
-func (c *simChain) reward(best sim.ID) error {
-	for merger := &c.blocks[best]; merger.Size > 1; merger = &c.blocks[sim.IDOf(merger.Head)] {
+// simStartMillis is when a simulation starts, in Unix time: September 2001.
+const simStartMillis = 1_000_000_000_000
+
+func (c *simChain) date(parents []sim.ID, now float64, strategy sim.Strategy) uint64 {
+	date, least := simStartMillis+uint64(min(now*c.delayMillis, 1<<62)), uint64(0)
+	for _, id := range parents {
+		least = max(least, c.blocks[id].Date)
+	}
+	if strategy != nil {
+		date = strategy.Date(date, least)
+	}
+	return max(date, least)
+}
+
+// reward gives out the shares and the times of confirmation in the best block's order.
+func (c *simChain) reward(end sim.Outcome) error {
+	for merger := &c.blocks[end.Best]; merger.Size > 1; merger = &c.blocks[sim.IDOf(merger.Head)] {
 		merged, err := c.orderer.MergeSet(merger.Hash)
 		if err != nil {
 			return err
 		}
-		merger.Share = FullShare
+		merger.Share, merger.ConfirmedAt = FullShare, end.ConfirmedAt[sim.IDOf(merger.Hash)]
 		work := merger.Target.Work()
 		for _, m := range merged {
 			b := &c.blocks[sim.IDOf(m.Block)]
-			b.Share = c.params.mergedShare(b.Target.Work(), &b.Weight, work, &merger.Weight)
+			if b.ConfirmedAt = merger.ConfirmedAt; !m.Unpaid {
+				b.Share = c.params.mergedShare(b.Target.Work(), &b.Weight, work, &merger.Weight)
+			}
 		}
 	}
 	return nil

@@ -5,10 +5,8 @@ import (
 	"fmt"
 	"math"
 	"slices"
+	"sort"
 
-	"github.com/holiman/uint256"
-
-	"github.com/mazzaroth-go/mazzaroth/internal/confirm"
 	"github.com/mazzaroth-go/mazzaroth/internal/errs"
 )
 
@@ -21,9 +19,7 @@ type audience struct {
 	held []ID
 	// anchor is the best block that all of them have.
 	anchor ID
-	// best is the best block sent, and threats the withheld ones that outrank it.
-	best    ID
-	threats []ID
+	watcher
 }
 
 type point struct{ x, y float64 }
@@ -60,6 +56,9 @@ func (r *Run) formNetwork() {
 		r.radius = max(r.radius, math.Sqrt(r.middle.squareTo(m.point())))
 	}
 	r.sides = make([]audience, sides)
+	for i := range r.sides {
+		r.sides[i].run = r
+	}
 	r.release(0, nil)
 }
 
@@ -111,7 +110,37 @@ func (r *Run) Publish(id ID, delay func(miner int) float64) {
 			}
 		}
 	}
-	r.release(id, delays)
+	r.whenDue(id, func() {
+		if !r.nodes[id].published {
+			r.release(id, delays)
+		}
+	})
+}
+
+// A waiting is something that nodes put off, since a block is dated too far ahead.
+type waiting struct {
+	due float64
+	do  func()
+}
+
+// whenDue calls do as soon as nodes would take a block.
+func (r *Run) whenDue(id ID, do func()) {
+	due := r.blocks[id].Due
+	if due <= r.now {
+		do()
+		return
+	}
+	at := sort.Search(len(r.waiting), func(i int) bool { return r.waiting[i].due > due })
+	r.waiting = slices.Insert(r.waiting, at, waiting{due, do})
+}
+
+// advance moves the clock forward.
+func (r *Run) advance(to float64) {
+	for ; len(r.waiting) > 0 && r.waiting[0].due <= to; r.waiting = r.waiting[1:] {
+		r.now = r.waiting[0].due
+		r.waiting[0].do()
+	}
+	r.now = to
 }
 
 // release publishes a withheld block with its past. That includes honest blocks
@@ -151,53 +180,15 @@ func (r *Run) release(id ID, delays []float64) {
 func (r *Run) send(side *audience, s sending) {
 	at, _ := slices.BinarySearchFunc(side.live, s.id, func(s sending, id ID) int { return cmp.Compare(s.id, id) })
 	side.live = slices.Insert(side.live, at, s)
-	if r.compare(s.id, side.best) <= 0 {
-		return
-	}
-	r.reorg.widen(r.undone(side.best, s.id))
-	// A threat is at its worst just before it is overtaken.
-	side.threats = slices.DeleteFunc(side.threats, func(held ID) bool {
-		overtaken := r.compare(held, s.id) <= 0
-		if overtaken || r.links.Meet(side.best, s.id) != side.best {
-			r.threat.widen(r.undone(side.best, held))
-		}
-		return overtaken
-	})
-	side.best = s.id
-}
-
-func (r *Run) withhold(id ID) {
-	for i := range r.sides {
-		if side := &r.sides[i]; r.compare(id, side.best) > 0 {
-			// It would undo all that its head would, and for longer.
-			head := r.links.Parent(id)
-			side.threats = append(slices.DeleteFunc(side.threats, func(held ID) bool { return held == head }), id)
-		}
-	}
-}
-
-// undone measures a move of the best block.
-func (r *Run) undone(from, to ID) Reorg {
-	fork, top := r.links.Meet(from, to), &r.blocks[from]
-	reorg := Reorg{Depth: top.Size - r.blocks[fork].Size}
-	for id := from; id != fork; id = r.links.Parent(id) {
-		b := &r.blocks[id]
-		var onTop uint256.Int
-		reorg.Confirmations = max(reorg.Confirmations, confirm.Score(onTop.Sub(&top.Weight, &b.Weight), &onTop, &b.Work, 0))
-	}
-	return reorg
-}
-
-func (a *Reorg) widen(b Reorg) {
-	a.Depth, a.Confirmations = max(a.Depth, b.Depth), max(a.Confirmations, b.Confirmations)
+	side.hear(s.id)
 }
 
 // Best returns the best published block.
 func (r *Run) Best() ID {
-	best := r.sides[0].best
+	best := r.sides[0].best()
 	for i := range r.sides {
-		if r.compare(r.sides[i].best, best) > 0 {
-			best = r.sides[i].best
+		if r.compare(r.sides[i].best(), best) > 0 {
+			best = r.sides[i].best()
 		}
 	}
 	return best

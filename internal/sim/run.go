@@ -9,6 +9,8 @@ import (
 	"math/rand/v2"
 	"slices"
 
+	"github.com/holiman/uint256"
+
 	"github.com/mazzaroth-go/mazzaroth/internal/errs"
 	"github.com/mazzaroth-go/mazzaroth/internal/graph"
 )
@@ -32,16 +34,21 @@ type Run struct {
 	nextPhase int
 	pools     []pool
 
+	waiting       []waiting // the earliest first
 	sides         []audience
 	middle        point
 	radius        float64 // no miner is further from the middle
 	reorg, threat Reorg
 
-	tips []ID // scratch
+	merged []Merged // of the last template
+	tips   []ID     // scratch
 }
 
 // node is what a run notes of a block.
 type node struct {
+	pastWork                   uint256.Int // its own too, whether it added weight or not
+	roughPastWork, roughWeight float64
+
 	miner     int
 	published bool
 	builtOn   bool // it has a published child
@@ -75,7 +82,7 @@ func Start(s Setup, chain Chain) (*Run, error) {
 		return nil, err
 	}
 	r.blocks, r.nodes = make([]Block, 0, s.Room()), make([]node, 0, s.Room())
-	if err := r.add(-1, nil); err != nil {
+	if err := r.add(-1, nil, nil); err != nil {
 		return nil, fmt.Errorf("adding genesis: %w", err)
 	}
 	r.formNetwork()
@@ -145,7 +152,7 @@ func (r *Run) nextTry() (*pool, int) {
 	if !r.Ticks {
 		wait = r.random.ExpFloat64()
 	}
-	r.now += wait / (rate * r.BPD * r.phase.Hashrate)
+	r.advance(r.now + wait/(rate*r.BPD*r.phase.Hashrate))
 
 	pool, lot := &r.pools[0], rate*r.random.Float64()
 	for i := 1; i < len(r.pools) && lot >= pool.share()*pool.ceiling; i++ {
@@ -168,7 +175,7 @@ func (r *Run) mineBlock(ctx context.Context) error {
 		}
 		found := r.random.Float64()*pool.ceiling < ease
 		if pool.note(ease, r.Easiest); found {
-			if err := r.add(miner, parents); err != nil {
+			if err := r.add(miner, parents, pool.strategy); err != nil {
 				return err
 			}
 			return r.announce(ID(len(r.blocks)-1), pool)
@@ -177,7 +184,7 @@ func (r *Run) mineBlock(ctx context.Context) error {
 	return ctx.Err()
 }
 
-func (r *Run) add(miner int, parents []ID) error {
+func (r *Run) add(miner int, parents []ID, strategy Strategy) error {
 	var hash [32]byte
 	for i := 0; i < len(hash); i += 8 {
 		binary.BigEndian.PutUint64(hash[i:], r.random.Uint64())
@@ -186,15 +193,20 @@ func (r *Run) add(miner int, parents []ID) error {
 	if !r.parents.Room(len(parents)) {
 		return fmt.Errorf("%w: no room in memory for another block", errs.TooLarge)
 	}
-	b, err := r.chain.Add(hash, parents, miner, r.now)
+	b, err := r.chain.Add(hash, parents, miner, r.now, strategy)
 	if err != nil {
 		return err
 	}
-	head := graph.None
+	head, n := graph.None, node{miner: miner, pastWork: b.Work, roughWeight: b.Weight.Float64()}
 	if len(parents) > 0 {
 		head = parents[0]
+		n.pastWork.Add(&n.pastWork, &r.nodes[head].pastWork)
 	}
-	r.blocks, r.nodes = append(r.blocks, b), append(r.nodes, node{miner: miner})
+	for _, m := range r.merged {
+		n.pastWork.Add(&n.pastWork, &r.blocks[m.ID].Work)
+	}
+	n.roughPastWork = n.pastWork.Float64()
+	r.blocks, r.nodes = append(r.blocks, b), append(r.nodes, n)
 	r.parents.Add(parents)
 	r.links.Add(head)
 	return nil
@@ -205,7 +217,11 @@ func (r *Run) announce(id ID, finder *pool) error {
 	if finder.strategy == nil {
 		r.broadcast(id)
 	} else {
-		r.withhold(id)
+		r.whenDue(id, func() {
+			for i := range r.sides {
+				r.sides[i].fear(id)
+			}
+		})
 	}
 	for i := 1; i < len(r.pools); i++ {
 		r.pools[i].strategy.Mined(id, finder == &r.pools[i])
@@ -228,7 +244,7 @@ func (r *Run) compare(a, b ID) int {
 func (r *Run) outcome() Outcome {
 	for i := range r.sides {
 		for _, held := range r.sides[i].threats {
-			r.threat.widen(r.undone(r.sides[i].best, held))
+			r.threat.widen(r.sides[i].undone(held))
 		}
 	}
 	r.threat.widen(r.reorg)
@@ -237,6 +253,11 @@ func (r *Run) outcome() Outcome {
 		if o.Heads[i] = o.Best; m.NewStrategy == nil {
 			o.Heads[i] = slices.MaxFunc(r.receivedTips(i), r.compare)
 		}
+	}
+	o.ConfirmedAt = make([]float64, len(r.blocks))
+	side := slices.IndexFunc(r.sides, func(a audience) bool { return a.best() == o.Best })
+	for _, l := range r.sides[side].chain {
+		o.ConfirmedAt[l.id] = l.confirmedAt
 	}
 	return o
 }

@@ -24,16 +24,17 @@ func IDOf(hash [32]byte) ID { return ID(binary.BigEndian.Uint32(hash[28:])) }
 // A Chain holds the blocks, and applies a network's rules. Parents come head first.
 // For each try a run calls Preview, then Ease, and then Add if a block is found.
 type Chain interface {
-	// Limits returns what any block on the given head may merge.
-	Limits(head ID) Limits
+	// Limits returns what a block of the given size may merge.
+	Limits(size uint64) Limits
 	// InPast reports whether a is in the past of b.
 	InPast(a, b ID) (bool, error)
 	// Preview returns the merge set of a new block, which holds until the next call.
 	Preview(parents []ID) ([]Merged, error)
 	// Ease returns how many times as easy as genesis the previewed block is to find.
 	Ease(parents []ID) (float64, error)
-	// Add makes the previewed block, or genesis if there are no parents.
-	Add(hash [32]byte, parents []ID, miner int, now float64) (Block, error)
+	// Add makes the previewed block, or genesis if there are no parents. The
+	// strategy is that of its miner, or nil.
+	Add(hash [32]byte, parents []ID, miner int, now float64, strategy Strategy) (Block, error)
 }
 
 // Limits bound a block's parents and merge set.
@@ -50,12 +51,16 @@ type Block struct {
 	Hash         [32]byte
 	Size         uint64
 	Weight, Work uint256.Int
+	// Due is the time before which nodes put it off, as being from the future.
+	Due float64
 }
 
 // A Strategy steers a dishonest miner, whose blocks wait for [Run.Publish].
 type Strategy interface {
 	// Parents returns the blocks to mine on. The run may rearrange them.
 	Parents() []ID
+	// Date returns the time for a header, given the true one and the least that is valid.
+	Date(now, least uint64) uint64
 	// Mined is told of each new block.
 	Mined(id ID, own bool)
 }
@@ -70,6 +75,8 @@ type Setup struct {
 	Miners   []Miner
 	Phases   []Phase
 	Progress func(mined int)
+	// A block is confirmed at this score, with this share feared, in units of 2^-32.
+	ConfirmationDepth, FearedShare uint64
 	// Easiest is the most that [Chain.Ease] returns.
 	Easiest float64
 }
@@ -89,13 +96,20 @@ type Phase struct {
 }
 
 // A Reorg holds maximums over reorgs.
-type Reorg struct{ Depth, Confirmations uint64 }
+type Reorg struct {
+	Depth uint64
+	// Score is the highest that an undone block ever had, and WeightOnTop the most
+	// weight that was on one, in units of its own work.
+	Score, WeightOnTop uint64
+}
 
 // An Outcome is how a run ended.
 type Outcome struct {
 	Best          ID
 	Heads         []ID // by miner
 	Reorg, Threat Reorg
+	// ConfirmedAt is, by block, when it was confirmed as part of the link of Best, or 0.
+	ConfirmedAt []float64
 }
 
 const (
@@ -111,6 +125,7 @@ func (s *Setup) settle() error {
 	return cmp.Or(
 		errs.Settle("Blocks", &s.Blocks, 0, 1, maxBlocks),
 		settleFactor("BPD", &s.BPD, 0, maxFactor),
+		errs.Settle("FearedShare", &s.FearedShare, 1<<32/3, 1, 1<<31-1),
 		settleMiners(s.Miners),
 		settlePhases(s.Phases),
 	)

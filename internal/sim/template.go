@@ -18,27 +18,42 @@ func (r *Run) template(miner int, strategy Strategy) (parents []ID, ease float64
 		return nil, 0, err
 	}
 	head := slices.MaxFunc(tips, r.compare)
-	limits := r.chain.Limits(head)
-	if honest {
-		limits.MergeDepth /= 2
-	}
-	parents = r.pick(head, tips, limits, honest)
-	merged, err := r.chain.Preview(parents)
-	if err != nil {
-		return nil, 0, err
-	}
-	if uint64(len(merged)) > limits.MaxMergeSet || slices.ContainsFunc(merged, func(m Merged) bool { return m.Depth > limits.MergeDepth }) {
-		if honest {
-			r.giveUpOn(merged, limits.MergeDepth)
-		}
-		parents = r.trim(head, merged, limits)
-		if _, err = r.chain.Preview(parents); err != nil {
+	parents, limits := tips, r.chain.Limits(r.blocks[head].Size+1)
+	for {
+		if parents, err = r.fit(head, parents, limits, honest); err != nil {
 			return nil, 0, err
 		}
+		// What it merges may carry the block past an upgrade that allows less.
+		there := r.chain.Limits(r.blocks[head].Size + uint64(len(r.merged)) + 1)
+		if uint64(len(parents)) <= there.MaxParents && uint64(len(r.merged)) <= there.MaxMergeSet {
+			break
+		}
+		limits.MaxParents, limits.MaxMergeSet = min(limits.MaxParents, there.MaxParents), min(limits.MaxMergeSet, there.MaxMergeSet)
 	}
 	slices.SortFunc(parents[1:], r.compareHashes)
 	ease, err = r.chain.Ease(parents)
 	return parents, ease, err
+}
+
+// fit previews a block that merges as much of tips as the limits allow, and returns
+// its parents.
+func (r *Run) fit(head ID, tips []ID, limits Limits, honest bool) (parents []ID, err error) {
+	if honest {
+		limits.MergeDepth /= 2
+	}
+	parents = r.pick(head, tips, limits, honest)
+	if r.merged, err = r.chain.Preview(parents); err != nil {
+		return nil, err
+	}
+	tooDeep := func(m Merged) bool { return m.Depth > limits.MergeDepth }
+	if uint64(len(r.merged)) > limits.MaxMergeSet || slices.ContainsFunc(r.merged, tooDeep) {
+		if honest {
+			r.giveUpOn(r.merged, limits.MergeDepth)
+		}
+		parents = r.trim(head, r.merged, limits)
+		r.merged, err = r.chain.Preview(parents)
+	}
+	return parents, err
 }
 
 // wishedTips returns the tips of the blocks that a strategy wants to build on,
