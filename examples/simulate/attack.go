@@ -6,18 +6,16 @@ import (
 	"flag"
 	"fmt"
 	"io"
+	"math"
 	"slices"
-
-	"github.com/mazzaroth-go/mazzaroth"
 )
 
 type attackExperiment struct {
-	kinds          []kind
-	shares         []float64
-	trials, blocks int
-	room           float64
-	rule           mazzaroth.OrderRule
-	controller     mazzaroth.DifficultyRule
+	arena
+	kinds  []kind
+	plan   plan
+	shares []float64
+	trials int
 }
 
 type attackOutcome struct {
@@ -28,10 +26,16 @@ type attackOutcome struct {
 	MedianReorg       uint64 `json:"median_reorg"`
 	MostConfirmations uint64 `json:"most_confirmations"`
 	ConfirmedUndone   int    `json:"confirmed_undone"` // in so many trials
+	// MostWeightOnTop is what MostConfirmations would be, were only that counted.
+	MostWeightOnTop uint64 `json:"most_weight_on_top"`
 	// RewardRatio is its part of all trials' rewards, over Share.
 	RewardRatio float64 `json:"reward_ratio"`
 	// BPD counts the blocks that ended up in the order.
 	BPD float64 `json:"bpd"`
+	// WorkCounted is the part of the honest work that added weight.
+	WorkCounted float64 `json:"work_counted"`
+	// DelaysToConfirm is the median for an honest block, or null if half never were.
+	DelaysToConfirm *float64 `json:"delays_to_confirm"`
 }
 
 // An attackReport has the fields of a single outcome at its top.
@@ -42,20 +46,12 @@ type attackReport struct {
 	Outcomes          []attackOutcome `json:"outcomes"`
 }
 
-type attackTrial struct {
-	threat                mazzaroth.SimReorg
-	earned, paid, ordered float64
-	time                  float64
-}
-
 func (e *attackExperiment) flags(set *flag.FlagSet) {
-	define(set, &e.kinds, "strategy", "secret", parseKinds, fmt.Sprintf("all, or a `list` out of %v", kindNames()))
+	define(set, &e.kinds, "strategy", "", parseKinds, fmt.Sprintf("all, or a `list` out of %v (default secret)", kindNames()))
+	define(set, &e.plan, "plan", "", parsePlan, "a strategy as `text`, such as search finds, in place of -strategy")
 	define(set, &e.shares, "share", "0.25", list(number(0.001, 0.999)), "the miner's part of the hashrate: a `number` or a list")
 	define(set, &e.trials, "trials", "100", whole(1, maxTrials), "the `number` of trials")
-	define(set, &e.blocks, "blocks", "1500", whole(10, maxBlocks), "the `number` of blocks in a trial")
-	roomFlag(set, &e.room, "4")
-	ruleFlag(set, &e.rule)
-	define(set, &e.controller, "controller", "", parseController, "the difficulty `rule`: default, paper, or fixed (as it is with -rule paper)")
+	e.arena.flags(set)
 }
 
 func kindNames() (names []string) {
@@ -78,26 +74,28 @@ func parseKinds(text string) ([]kind, error) {
 }
 
 func (e *attackExperiment) run(ctx context.Context, s *setup) (report, error) {
-	params := withRoom(s.params, e.room)
-	params.Order, params.Difficulty = cmp.Or(e.rule, params.Order), cmp.Or(e.controller, params.Difficulty)
-	if params.Order == mazzaroth.OrderPaper {
-		params.Difficulty = cmp.Or(params.Difficulty, mazzaroth.DifficultyFixed)
+	switch {
+	case e.plan != nil && e.kinds != nil:
+		return nil, fmt.Errorf("%w: give -strategy or -plan, not both", errUsage)
+	case e.plan != nil:
+		e.kinds = []kind{{e.plan.String(), e.plan}}
+	case e.kinds == nil:
+		e.kinds = kinds[:1]
 	}
-	params, err := params.WithDefaults()
-	if err != nil {
+	if err := e.prepare(s); err != nil {
 		return nil, err
 	}
 	s.expect(len(e.kinds)*len(e.shares)*e.trials, e.blocks)
-	r := attackReport{Trials: e.trials, ConfirmationDepth: params.ConfirmationDepth}
+	r := attackReport{Trials: e.trials, ConfirmationDepth: e.params.ConfirmationDepth}
 	for _, k := range e.kinds {
 		for _, share := range e.shares {
-			trials, err := each(ctx, e.trials, func(ctx context.Context, trial int) (attackTrial, error) {
-				return attack(ctx, s.simulation(trial, e.blocks, params), k, share)
+			trials, err := each(ctx, e.trials, func(ctx context.Context, trial int) (fight, error) {
+				return e.fight(ctx, s, trial, k.plan, share)
 			})
 			if err != nil {
 				return nil, err
 			}
-			r.Outcomes = append(r.Outcomes, sumUp(trials, k.name, share, params.ConfirmationDepth))
+			r.Outcomes = append(r.Outcomes, sumUp(trials, k.name, share, e.params.ConfirmationDepth))
 		}
 	}
 	if len(r.Outcomes) == 1 {
@@ -106,48 +104,25 @@ func (e *attackExperiment) run(ctx context.Context, s *setup) (report, error) {
 	return r, nil
 }
 
-// attack adds a dishonest miner to a simulation, and runs it.
-func attack(ctx context.Context, sim mazzaroth.Simulation, k kind, share float64) (attackTrial, error) {
-	honest, hashrate := sim.Miners, 0.0
-	for _, m := range honest {
-		hashrate += cmp.Or(m.Hashrate, 1)
-	}
-	sim.Miners = append(slices.Clip(honest), mazzaroth.SimMiner{
-		Hashrate:    hashrate * share / (1 - share),
-		NewStrategy: func() mazzaroth.Strategy { return k.make(sim.Params, honest) },
-	})
-	result, err := sim.Run(ctx)
-	if err != nil {
-		return attackTrial{}, err
-	}
-	trial := attackTrial{threat: result.Threat, time: result.Blocks[sim.Blocks].Time}
-	for i, b := range result.Blocks {
-		if b.Hash == result.Best {
-			trial.ordered = float64(b.Size - 1)
-		}
-		// The last blocks have had no time to be published and merged.
-		if i > sim.Blocks*4/5 {
-			continue
-		}
-		if trial.paid += float64(b.Share); b.Miner == len(honest) {
-			trial.earned += float64(b.Share)
-		}
-	}
-	return trial, nil
-}
-
-func sumUp(trials []attackTrial, strategy string, share float64, confirmationDepth uint64) attackOutcome {
+func sumUp(trials []fight, strategy string, share float64, confirmationDepth uint64) attackOutcome {
 	o := attackOutcome{Strategy: strategy, Share: share}
-	var sum attackTrial
+	var sum fight
 	for _, t := range trials {
 		if o.MostConfirmations = max(o.MostConfirmations, t.threat.Confirmations); t.threat.Confirmations >= confirmationDepth {
 			o.ConfirmedUndone++
 		}
+		o.MostWeightOnTop = max(o.MostWeightOnTop, t.weightOnTop)
+		sum.counted, sum.honest = sum.counted+t.counted, sum.honest+t.honest
 		sum.earned, sum.paid, sum.ordered, sum.time = sum.earned+t.earned, sum.paid+t.paid, sum.ordered+t.ordered, sum.time+t.time
 	}
-	slices.SortFunc(trials, func(a, b attackTrial) int { return cmp.Compare(a.threat.Depth, b.threat.Depth) })
+	slices.SortFunc(trials, func(a, b fight) int { return cmp.Compare(a.threat.Depth, b.threat.Depth) })
 	o.MedianReorg, o.DeepestReorg = trials[len(trials)/2].threat.Depth, trials[len(trials)-1].threat.Depth
 	o.RewardRatio, o.BPD = sum.earned/max(sum.paid, 1)/share, sum.ordered/sum.time
+	o.WorkCounted = sum.counted / max(sum.honest, 1)
+	slices.SortFunc(trials, func(a, b fight) int { return cmp.Compare(a.wait, b.wait) })
+	if wait := trials[len(trials)/2].wait; !math.IsInf(wait, 1) {
+		o.DelaysToConfirm = &wait
+	}
 	return o
 }
 

@@ -10,6 +10,14 @@ import (
 // mines for the lighter branch, and withholds what it finds until the other branch
 // pulls ahead. Then it hands over just enough, to that half first.
 type balance struct {
+	// gap is the lead, in blocks, at which a branch has won.
+	gap float64
+	// grace is how long it lets a lead stand, in network delays. The other half has
+	// hardly heard of it by then, and may have caught up unaided.
+	grace float64
+	// memory is how many recent blocks it offers to merge.
+	memory int
+
 	halfOf   []int // by miner
 	root     hash
 	branchOf map[hash]int // the blocks with root in their link
@@ -30,29 +38,20 @@ type moment struct {
 	time float64
 }
 
-const (
-	// balanceGap is the lead, in blocks, at which a branch has won.
-	balanceGap = 12
-	// balanceGrace is how long it lets a lead stand, in network delays. The other
-	// half has hardly heard of it by then, and may have caught up unaided.
-	balanceGrace = 0.3
-	// balanceMemory is how many recent blocks it offers to merge.
-	balanceMemory = 24
-)
-
-func newBalance(_ mazzaroth.Params, honest []mazzaroth.SimMiner) mazzaroth.Strategy {
+// halves splits the honest miners into west and east, by index. The dishonest one is last.
+func halves(honest []mazzaroth.SimMiner) []int {
 	xs := make([]float64, len(honest))
 	for i, m := range honest {
 		xs[i] = m.X
 	}
 	middle := slices.Sorted(slices.Values(xs))[len(xs)/2]
-	s := &balance{halfOf: make([]int, len(honest)+1)} // It is the last miner itself.
+	halfOf := make([]int, len(honest)+1)
 	for i, x := range xs {
 		if x >= middle {
-			s.halfOf[i] = 1
+			halfOf[i] = 1
 		}
 	}
-	return s
+	return halfOf
 }
 
 func (b *branch) best() rank {
@@ -114,7 +113,7 @@ func (s *balance) Mined(v *view, b block, own bool) {
 		s.published(rankOf(b))
 	}
 	s.level(v)
-	if min(s.branches[0].best().lead(v), s.branches[1].best().lead(v)) < -balanceGap {
+	if min(s.branches[0].best().lead(v), s.branches[1].best().lead(v)) < -s.gap {
 		for side := range s.branches {
 			s.hand(v, side, len(s.branches[side].stash))
 		}
@@ -123,7 +122,7 @@ func (s *balance) Mined(v *view, b block, own bool) {
 }
 
 func (s *balance) published(r rank) {
-	s.recent = append(s.recent[max(0, len(s.recent)-balanceMemory):], r)
+	s.recent = append(s.recent[max(0, len(s.recent)-s.memory):], r)
 	if side, known := s.branchOf[r.hash]; known && r.beats(s.branches[side].top) {
 		b := &s.branches[side]
 		b.top, b.tops = r, append(b.tops, moment{r, s.now})
@@ -136,7 +135,7 @@ func (s *balance) level(v *view) {
 	if s.branches[0].top.beats(s.branches[1].top) {
 		side = 1
 	}
-	stash, goal := s.branches[side].stash, s.branches[1-side].topAt(s.now-balanceGrace)
+	stash, goal := s.branches[side].stash, s.branches[1-side].topAt(s.now-s.grace)
 	if !goal.beats(s.branches[side].top) {
 		return
 	}

@@ -14,8 +14,6 @@ import (
 )
 
 const (
-	// initialWork is large enough for whole numbers of work to be fine.
-	initialWork = 1 << 40
 	// span is how many blocks of each trial a reading of BPD covers.
 	span      = 200
 	tolerance = 0.25
@@ -27,6 +25,7 @@ type difficultyExperiment struct {
 	pbpd, epoch            uint64
 	blocks, trials         int
 	controller             mazzaroth.DifficultyRule
+	timing                 timing
 }
 
 type difficultyOutcome struct {
@@ -52,16 +51,6 @@ type difficultyReport struct {
 
 var parseController = oneOf(mazzaroth.DifficultyDefault, mazzaroth.DifficultyPaper, mazzaroth.DifficultyFixed)
 
-func roomFlag(set *flag.FlagSet, into *float64, byDefault string) {
-	define(set, into, "room", byDefault, number(1, 1e9), "how many `times` easier than at the start a block may get")
-}
-
-// withRoom sets the targets.
-func withRoom(p mazzaroth.Params, room float64) mazzaroth.Params {
-	p.InitialTarget, p.EasiestTarget = mazzaroth.TargetFor(initialWork), mazzaroth.TargetFor(uint64(initialWork/room))
-	return p
-}
-
 func (e *difficultyExperiment) flags(set *flag.FlagSet) {
 	factor := number(1e-3, 1e3)
 	define(set, &e.steps, "step", "1", list(factor), "multiply the hashrate in mid-run by this `number`, or by each of a list")
@@ -72,7 +61,8 @@ func (e *difficultyExperiment) flags(set *flag.FlagSet) {
 	define(set, &e.blocks, "blocks", "", whole(20*span, maxBlocks), "the `number` of blocks in a trial (default 10000, or 60000 with -start above 10)")
 	define(set, &e.trials, "trials", "", whole(1, 1000), "the `number` of trials that a reading is the mean of (default 20, or 2 with -start above 10)")
 	define(set, &e.controller, "controller", "", parseController, "the difficulty `rule`: default, paper or fixed")
-	roomFlag(set, &e.room, "")
+	roomFlag(set, &e.room, "1000000, or 1 with -controller paper")
+	e.timing.flags(set)
 }
 
 func (e *difficultyExperiment) run(ctx context.Context, s *setup) (report, error) {
@@ -83,10 +73,18 @@ func (e *difficultyExperiment) run(ctx context.Context, s *setup) (report, error
 	if params.Difficulty == mazzaroth.DifficultyPaper {
 		room = 1 // A block with one parent leaps to the long target, so that must be near.
 	}
-	params, err := withRoom(params, cmp.Or(e.room, room)).WithDefaults()
+	params, err := withRoom(params, e.room, room)
+	if err == nil {
+		params, err = e.timing.settle(params)
+	}
 	if err != nil {
 		return nil, err
 	}
+	asked := params
+	if e.room == 0 && len(params.Upgrades) == 0 {
+		asked.EasiestTarget = asked.InitialTarget // The wide room is this command's doing.
+	}
+	s.warn(asked)
 	if e.start > 10 {
 		// It takes long to recover, and thousands of tips make that slow to simulate.
 		e.blocks, e.trials = cmp.Or(e.blocks, 60_000), cmp.Or(e.trials, 2)
@@ -117,7 +115,7 @@ func (e *difficultyExperiment) run(ctx context.Context, s *setup) (report, error
 
 // clock runs a trial, and returns the network delays passed at each block.
 func (e *difficultyExperiment) clock(ctx context.Context, sim mazzaroth.Simulation, step float64) ([]float64, error) {
-	sim.BPD = float64(sim.Params.PBPD) * e.start
+	sim.BPD, sim.Delay = float64(sim.Params.PBPD)*e.start, e.timing.delay
 	sim.Phases = []mazzaroth.SimPhase{{After: e.blocks / 2, Hashrate: step, Delay: e.delayStep}}
 	result, err := sim.Run(ctx)
 	if err != nil {

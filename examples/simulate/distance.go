@@ -23,7 +23,7 @@ type distanceExperiment struct {
 	blocks int
 	ticks  bool
 	sweep  bool
-	rule   mazzaroth.OrderRule
+	rule   rule
 }
 
 type distancePoint struct {
@@ -40,10 +40,6 @@ type distancePoint struct {
 type distanceReport struct {
 	*distancePoint
 	Points []distancePoint `json:"points"`
-}
-
-func ruleFlag(set *flag.FlagSet, into *mazzaroth.OrderRule) {
-	define(set, into, "rule", "", oneOf(mazzaroth.OrderDefault, mazzaroth.OrderPaper), "the ordering `rule`: default or paper")
 }
 
 func (e *distanceExperiment) flags(set *flag.FlagSet) {
@@ -63,6 +59,7 @@ func (e *distanceExperiment) run(ctx context.Context, s *setup) (report, error) 
 	case e.bpds == nil:
 		e.bpds = []float64{5}
 	}
+	s.warn(s.params)
 	s.expect(len(e.bpds), e.blocks)
 	points, err := each(ctx, len(e.bpds), func(ctx context.Context, i int) (distancePoint, error) {
 		return e.measure(ctx, s, e.bpds[i])
@@ -76,10 +73,13 @@ func (e *distanceExperiment) run(ctx context.Context, s *setup) (report, error) 
 
 func (e *distanceExperiment) measure(ctx context.Context, s *setup, bpd float64) (distancePoint, error) {
 	params := s.params
-	params.Order, params.Difficulty = cmp.Or(e.rule, params.Order), mazzaroth.DifficultyFixed
+	params.Order, params.Difficulty = e.rule.order(params), mazzaroth.DifficultyFixed
 	params.PBPD = cmp.Or(params.PBPD, uint64(math.Ceil(bpd))) // The window follows it.
 	sim := s.simulation(0, e.blocks, params)
 	sim.BPD, sim.Ticks = bpd, e.ticks
+	if e.rule == ruleGHOSTDAG {
+		sim.NewOrderer = newGHOSTDAG(bpd)
+	}
 	result, err := sim.Run(ctx)
 	if err != nil {
 		return distancePoint{}, err

@@ -31,6 +31,7 @@ func (e *fitExperiment) flags(set *flag.FlagSet) {
 
 func (e *fitExperiment) run(ctx context.Context, s *setup) (report, error) {
 	bpds := slices.Compact(slices.Sorted(slices.Values(e.bpds)))
+	s.warn(s.params)
 	s.expect(len(bpds)*e.trials, e.blocks)
 	// The window follows from the curve, so the fit is made without one.
 	params := s.params

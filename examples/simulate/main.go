@@ -33,6 +33,7 @@ const usage = `usage: simulate COMMAND [flags]
 
   distance    mean distance at a fixed BPD, or over a sweep
   attack      what a dishonest miner can undo and earn
+  search      look for the strategy that does the most harm
   difficulty  how the controller follows a step in hashrate or delay
   fit         the table f for a network, as it goes in Params.Curve
 
@@ -60,6 +61,8 @@ func run(ctx context.Context, args []string, stdout, stderr io.Writer) int {
 		e = new(distanceExperiment)
 	case "attack":
 		e = new(attackExperiment)
+	case "search":
+		e = new(searchExperiment)
 	case "difficulty":
 		e = new(difficultyExperiment)
 	case "fit":

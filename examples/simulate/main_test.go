@@ -24,16 +24,20 @@ func command(ctx context.Context, line string, more ...string) (status int, stdo
 
 // figures are the keys that scripts rely on.
 type figures struct {
-	MeanDistance      float64 `json:"mean_distance"`
-	LargestLag        int     `json:"largest_lag"`
-	DeepestReorg      int     `json:"deepest_reorg"`
-	MostConfirmations int     `json:"most_confirmations"`
-	RewardRatio       float64 `json:"reward_ratio"`
-	BPD               float64 `json:"bpd"`
-	BPDBefore         float64 `json:"bpd_before"`
-	BPDAfter          float64 `json:"bpd_after"`
-	SettledAfter      *int    `json:"settled_after"`
-	RecoveredAfter    *int    `json:"recovered_after"`
+	MeanDistance      float64  `json:"mean_distance"`
+	LargestLag        int      `json:"largest_lag"`
+	DeepestReorg      int      `json:"deepest_reorg"`
+	MostConfirmations int      `json:"most_confirmations"`
+	RewardRatio       float64  `json:"reward_ratio"`
+	BPD               float64  `json:"bpd"`
+	BPDBefore         float64  `json:"bpd_before"`
+	BPDAfter          float64  `json:"bpd_after"`
+	SettledAfter      *int     `json:"settled_after"`
+	RecoveredAfter    *int     `json:"recovered_after"`
+	MostWeightOnTop   int      `json:"most_weight_on_top"`
+	ConfirmedUndone   int      `json:"confirmed_undone"`
+	WorkCounted       float64  `json:"work_counted"`
+	DelaysToConfirm   *float64 `json:"delays_to_confirm"`
 	Strategy          string
 	Outcomes          []figures
 	Curve             mazzaroth.Curve
@@ -88,7 +92,8 @@ func TestStrategiesHaveTeeth(t *testing.T) {
 		assert.Greater(t, o.MostConfirmations, 256, o.Strategy)
 	}
 	for _, o := range measure(t, "attack -strategy selfish,balance,relay,flood -share 0.33 -trials 6").Outcomes {
-		assert.Greater(t, o.MostConfirmations, 64, o.Strategy)
+		assert.Greater(t, o.MostWeightOnTop, 64, o.Strategy)
+		assert.Greater(t, o.MostConfirmations, 32, o.Strategy)
 	}
 	assert.Less(t, measure(t, "attack -strategy stale -share 0.1 -trials 2 -blocks 4000").BPD, 3.5)
 	assert.InDelta(t, 1, measure(t, "attack -strategy pad -share 0.33 -trials 1 -blocks 12000 -room 1e6").RewardRatio, 0.2)
@@ -140,6 +145,8 @@ func TestTablesAndPictures(t *testing.T) {
 		"difficulty -controller paper -trials 1 -room 4 ": "BPD after",
 		"fit -bpd 1 -trials 1 -blocks 300":                "BPD",
 		"attack -share 0.001 -trials 1 -blocks 10":        "reward ratio",
+		"search -trials 30 -blocks 200":                   "-plan",
+		"search -trials 1 -blocks 10 -aim slow":           "the winner",
 		"fit -bpd 1,4 -trials 1 -blocks 300":              "mean distance",
 	} {
 		name := filepath.Join(t.TempDir(), "plot.png")
@@ -165,6 +172,11 @@ func TestBadUsageIsRefused(t *testing.T) {
 		"distance -bpd NaN": "-bpd", "distance -bpd 1,": "-bpd", "distance -blocks -1": "-blocks", "distance -sweep -bpd 2": "not both",
 		"distance -rule ghost": "paper", "attack -share 1": "-share", "attack -trials 0": "-trials", "attack -strategy x": "secret",
 		"difficulty -step 0": "-step", "difficulty -controller x": "paper", "fit -bpd 1.5": "whole", "fit -seed -1": "-seed",
+		"attack -clock 5": "MIN,MAX", "attack -clock 10,5": "MIN,MAX", "attack -clock 0,5": "-clock", "difficulty -clock 1,700": "-delay",
+		"attack -delay 1": "duration", "attack -depth 0w": "windows", "attack -feared 0.5": "-feared", "search -aim x": "reward",
+		"attack -plan x": "no move", "attack -plan pass/fork": "never ends", "attack -plan fork:gap=1": "patience",
+		"attack -plan fork:reach=NaN": "reach", "attack -plan pass:blocks=1.5": "whole", "attack -plan pass:mix=1:mix=0": "twice",
+		"attack -plan pass -strategy relay": "not both", "search -share 0.1,0.2": "-share",
 		"fit -plot a.txt": ".png", "fit -plot missing/a.png": "directory", "fit -network missing": "reference",
 	} {
 		refused(mention, line)
@@ -184,4 +196,27 @@ func TestFailuresAreReported(t *testing.T) {
 	status, stdout, stderr = command(ctx, "fit")
 	assert.True(t, status == 1 && stdout == "")
 	assert.Contains(t, stderr, "canceled")
+}
+
+func TestUnsafeParamsAreWarnedOf(t *testing.T) {
+	file := writeFile(t, `{"finality_depth": "16"}`)
+	for _, line := range []string{
+		"attack -trials 1 -blocks 10", "search -trials 1 -blocks 10", "distance -blocks 10", "difficulty -trials 1 -blocks 4000", "fit -bpd 1 -trials 1 -blocks 300",
+	} {
+		status, stdout, stderr := command(t.Context(), line, "-params", file)
+		require.Zero(t, status, stderr)
+		assert.Regexp(t, "warning: .*FinalityDepth", stderr, line)
+		assert.NotContains(t, stdout, "warning")
+		_, _, stderr = command(t.Context(), line)
+		assert.NotContains(t, stderr, "warning", line)
+	}
+}
+
+func TestFilesMayQuoteTheirNumbers(t *testing.T) {
+	run := func(params, network string) figures {
+		return measure(t, "attack -trials 1 -blocks 200", "-params", writeFile(t, params), "-network", writeFile(t, network))
+	}
+	plain := run(`{"pbpd": 3}`, `[{"x": 0}, {"x": -1.5, "hashrate": 2}]`)
+	assert.Equal(t, plain, run(`{"pbpd": "3"}`, `[{"x": "0"}, {"x": "-1.5", "hashrate": "2"}]`))
+	assert.NotEqual(t, plain, run(`{}`, `[{"x": 0}, {"x": -1.5, "hashrate": 2}]`))
 }

@@ -87,7 +87,7 @@ func readJSON[T any](name string) (value T, _ error) {
 	if len(text) > maxFileBytes {
 		return value, errors.New("the file is larger than 16 MiB")
 	}
-	decoder := json.NewDecoder(bytes.NewReader(bytes.TrimPrefix(text, []byte("\uFEFF"))))
+	decoder := json.NewDecoder(bytes.NewReader(mazzaroth.UnquoteNumbers[T](bytes.TrimPrefix(text, []byte("\uFEFF")))))
 	decoder.DisallowUnknownFields()
 	if err := decoder.Decode(&value); err != nil {
 		return value, fmt.Errorf("reading JSON: %w", err)
@@ -96,6 +96,17 @@ func readJSON[T any](name string) (value T, _ error) {
 		return value, errors.New("the file goes on after its JSON value")
 	}
 	return value, nil
+}
+
+// warn prints what is unsafe about the file of parameters, or about what a command has
+// made of them.
+func (s *setup) warn(used mazzaroth.Params) {
+	warnings := slices.Concat(s.params.Warnings(), used.Warnings())
+	for i, warning := range warnings {
+		if !slices.Contains(warnings[:i], warning) {
+			fmt.Fprintf(s.log, "warning: %s\n", warning)
+		}
+	}
 }
 
 // expect tells the progress line how many blocks there are to mine.

@@ -1,7 +1,6 @@
 package main
 
 import (
-	"math"
 	"slices"
 
 	"github.com/mazzaroth-go/mazzaroth"
@@ -12,41 +11,6 @@ type (
 	block = mazzaroth.SimBlock
 	view  = mazzaroth.SimView
 )
-
-// A kind is a strategy by name. It is made for the rules and the honest miners.
-type kind struct {
-	name string
-	make func(p mazzaroth.Params, honest []mazzaroth.SimMiner) mazzaroth.Strategy
-}
-
-// kinds are described in README.md.
-var kinds = []kind{
-	forking("secret", fork{mergeAll: true, patience: math.Inf(1)}),
-	forking("repeat", fork{headStart: true, patience: 3}),
-	forking("private", fork{patience: 8}),
-	forking("down", fork{headStart: true, patience: 100}),
-	forking("up", fork{headStart: true, trickle: true, patience: 100}),
-	{"stale", func(p mazzaroth.Params, _ []mazzaroth.SimMiner) mazzaroth.Strategy { return &stale{age: int(p.Window)} }},
-	{"selfish", func(p mazzaroth.Params, _ []mazzaroth.SimMiner) mazzaroth.Strategy {
-		return &selfish{fork: fork{headStart: true, patience: 3, window: p.Window}}
-	}},
-	{"pad", newPad},
-	{"balance", newBalance},
-	{"relay", func(p mazzaroth.Params, honest []mazzaroth.SimMiner) mazzaroth.Strategy {
-		return &relay{blocks: 500, then: newBalance(p, honest)}
-	}},
-	{"flood", func(p mazzaroth.Params, _ []mazzaroth.SimMiner) mazzaroth.Strategy {
-		return &flood{fork: fork{headStart: true, patience: 3, window: p.Window}, size: int(p.MaxMergeSet)}
-	}},
-}
-
-func forking(name string, f fork) kind {
-	return kind{name, func(p mazzaroth.Params, _ []mazzaroth.SimMiner) mazzaroth.Strategy {
-		f := f
-		f.window = p.Window
-		return &f
-	}}
-}
 
 // A rank is what is needed to compare blocks.
 type rank struct {
@@ -70,11 +34,9 @@ func (r rank) lead(v *view) float64 {
 // most that it could have undone. It only merges honest blocks of lower rank than
 // its tip, since any other would become its head.
 type fork struct {
-	mergeAll  bool    // merge all that it can, for ever
-	headStart bool    // merge as many as still add weight
-	trickle   bool    // after that, one a block, which keeps its distance high
-	patience  float64 // start again once so many blocks behind
-	window    uint64
+	reach    uint64  // merge all that it can up to this depth; within a window, that adds weight
+	trickle  int     // after that, so many a block, which keeps its distance high
+	patience float64 // start again once so many blocks behind
 
 	tip      rank
 	depth    uint64 // of the tip, from the fork; 0 before there is one
@@ -86,14 +48,9 @@ func (f *fork) Parents(v *view) []hash {
 	if f.depth == 0 {
 		return v.Tips()
 	}
-	room := 0
-	switch {
-	case f.mergeAll:
-		room = len(f.unmerged)
-	case f.headStart && f.depth+1 < f.window:
-		room = int(f.window - f.depth - 1)
-	case f.trickle:
-		room = 1
+	room := f.trickle
+	if f.depth+1 < f.reach {
+		room = int(min(f.reach-f.depth-1, maxBlocks))
 	}
 	parents := []hash{f.tip.hash}
 	for _, other := range f.unmerged {
@@ -132,14 +89,17 @@ func (f *fork) follow(v *view, b block, own bool) {
 	}
 }
 
+// spent reports whether it has had all of its head start.
+func (f *fork) spent() bool { return f.depth > 0 && f.depth+1 >= f.reach }
+
 // hopeless allows for the weight that merging can still bring.
 func (f *fork) hopeless(v *view) bool {
-	if f.depth == 0 || math.IsInf(f.patience, 1) {
+	if f.depth == 0 {
 		return false
 	}
 	patience := f.patience
-	if f.headStart && f.depth < f.window {
-		patience += float64(min(f.depth, f.window-f.depth))
+	if f.depth < f.reach {
+		patience += float64(min(f.depth, f.reach-f.depth))
 	}
 	return f.tip.lead(v) < -patience
 }
@@ -149,11 +109,14 @@ func (f *fork) reset() { f.depth, f.unmerged = 0, f.unmerged[:0] }
 // selfish is a fork that publishes just before it would be overtaken, to push as
 // many honest blocks as it can out of the reach of rewards. When it has lost it
 // publishes too, since merged blocks are paid.
-type selfish struct{ fork }
+type selfish struct {
+	fork
+	margin float64 // the lead, in blocks, below which it publishes
+}
 
 func (s *selfish) Mined(v *view, b block, own bool) {
 	s.follow(v, b, own)
-	lastChance := !own && s.depth+1 >= s.window && s.tip.lead(v) < 2
+	lastChance := !own && s.spent() && s.tip.lead(v) < s.margin
 	if lastChance || s.hopeless(v) {
 		v.Publish(s.tip.hash, nil)
 		s.reset()
@@ -172,21 +135,14 @@ type pad struct {
 	saving   bool
 }
 
-func newPad(p mazzaroth.Params, _ []mazzaroth.SimMiner) mazzaroth.Strategy {
-	return &pad{
-		selfish: selfish{fork{headStart: true, patience: 12, window: p.Window}},
-		amount:  p.MergeDepth/2 - min(p.Window, p.MergeDepth/4), mergeDepth: p.MergeDepth,
-	}
-}
-
 func (p *pad) Parents(v *view) []hash {
 	if p.saving = p.depth == 0 && p.stock < p.amount; !p.saving {
-		if p.depth+1 >= p.window && p.stock > 0 {
+		if p.spent() && p.stock > 0 {
 			return []hash{p.tip.hash, p.junk}
 		}
 		return p.selfish.Parents(v)
 	}
-	if p.junk == (hash{}) || v.Block(v.Best()).Size+p.amount+2*p.window > p.junkBase+p.mergeDepth {
+	if p.junk == (hash{}) || v.Block(v.Best()).Size+p.amount+2*p.reach > p.junkBase+p.mergeDepth {
 		p.junk, p.stock = v.Best(), 0
 		p.junkBase = v.Block(p.junk).Size
 	}
@@ -203,32 +159,57 @@ func (p *pad) Mined(v *view, b block, own bool) {
 		}
 		return
 	}
-	if own && p.depth+1 >= p.window {
+	if own && p.spent() {
 		p.stock -= min(p.stock, b.Size-v.Block(b.Head).Size-1)
 	}
 	p.selfish.Mined(v, b, own)
 }
 
-// stale mines on old blocks and publishes at once. Whoever merges such a block gets
-// a large distance, so the controller takes the network for too fast.
+// stale mines on old blocks. Whoever merges such a block gets a large distance, so the
+// controller takes the network for too fast. It can also run a chain from there, whose
+// blocks grow cheap, and then mine many side by side on the last of them.
 type stale struct {
-	age  int
-	past []hash // the best block after each of the last honest ones
+	history     *history
+	age         int // in honest blocks
+	length, fan int
+	hold        bool // publish each round at its end, and not block by block
+
+	tip  hash
+	held []hash
 }
 
 func (s *stale) Parents(v *view) []hash {
-	if len(s.past) == 0 {
+	switch past := *s.history; {
+	case len(s.held) > 0:
+		return []hash{s.tip}
+	case len(past) == 0:
 		return v.Tips()
+	default:
+		return []hash{past[max(0, len(past)-1-s.age)]}
 	}
-	return s.past[:1]
 }
 
 func (s *stale) Mined(v *view, b block, own bool) {
-	if own {
-		v.Publish(b.Hash, nil)
+	if !own {
 		return
 	}
-	s.past = append(s.past[max(0, len(s.past)-s.age):], v.Best())
+	if s.held = append(s.held, b.Hash); len(s.held) <= s.length {
+		s.tip = b.Hash
+	}
+	if !s.hold {
+		v.Publish(b.Hash, nil)
+	}
+	if len(s.held) >= s.length+s.fan {
+		s.held = publishAll(v, s.held)
+	}
+}
+
+// publishAll returns the list emptied.
+func publishAll(v *view, blocks []hash) []hash {
+	for _, b := range blocks {
+		v.Publish(b, nil)
+	}
+	return blocks[:0]
 }
 
 // flood aims at the controller. It saves up a chain without forks, whose blocks
@@ -258,7 +239,7 @@ func (f *flood) Mined(v *view, b block, own bool) {
 		return
 	}
 	f.follow(v, b, own)
-	spent := f.depth+1 >= f.window
+	spent := f.spent()
 	if spent {
 		v.Publish(f.junk, nil)
 	}
@@ -269,27 +250,15 @@ func (f *flood) Mined(v *view, b block, own bool) {
 	}
 }
 
-// relay first mines honestly. Its blocks carry their past to everyone at once, so
-// the network looks fast and blocks grow cheap. Then it turns to another strategy,
-// on a network that is suddenly far too slow for its BPD.
-type relay struct {
-	blocks int // left until it turns
-	then   mazzaroth.Strategy
-}
+// pass mines honestly. Its blocks carry their past to everyone at once, so the network
+// looks fast and blocks grow cheap. When it stops, the network is suddenly far too slow
+// for its BPD.
+type pass struct{}
 
-func (r *relay) Parents(v *view) []hash {
-	if r.blocks > 0 {
-		return v.Tips()
-	}
-	return r.then.Parents(v)
-}
+func (pass) Parents(v *view) []hash { return v.Tips() }
 
-func (r *relay) Mined(v *view, b block, own bool) {
-	if r.blocks == 0 {
-		r.then.Mined(v, b, own)
-		return
-	}
-	if r.blocks--; own {
+func (pass) Mined(v *view, b block, own bool) {
+	if own {
 		v.Publish(b.Hash, nil)
 	}
 }
