@@ -8,8 +8,11 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"net"
 	"os"
+	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/mazzaroth-go/mazzaroth"
@@ -20,11 +23,12 @@ const (
 	delay      = 10 * time.Millisecond
 )
 
-// A node is an engine, and the key of whoever runs it.
+// A node is an engine, the runner that connects it to others, and its owner's key.
 type node struct {
 	name   string
 	key    mazzaroth.Key
 	engine *mazzaroth.Engine
+	runner *mazzaroth.Runner
 }
 
 // A payment is handed to one node only.
@@ -85,14 +89,8 @@ func run(out io.Writer) (err error) {
 	}
 
 	fmt.Fprintf(out, "Three engines mine with the %s hash kernel; blocks take %v to arrive.\n", mazzaroth.HashKernel(), delay)
-	if err := mine(nodes, nodes, blocksEach); err != nil {
+	if err := mine(nodes); err != nil {
 		return err
-	}
-	// The last blocks were parallel too, and are ordered once a block merges them.
-	for len(carol.engine.Unordered()) > 0 {
-		if err := mine([]*node{carol}, nodes, 1); err != nil {
-			return err
-		}
 	}
 	if err := showFates(out, carol.engine, payments); err != nil {
 		return err
@@ -100,64 +98,49 @@ func run(out io.Writer) (err error) {
 	return showRoots(out, nodes)
 }
 
-// mine has all miners mine some blocks at once, and returns when all nodes have them.
-func mine(miners, nodes []*node, blocks int) (err error) {
-	// Each starts before it can have heard of another's block.
-	first := make([]*mazzaroth.Block, len(miners))
-	for i, m := range miners {
-		if first[i], err = m.engine.Template(m.key.Address()); err != nil {
-			return err
-		}
-	}
+// mine has all nodes mine at once, and returns when each has put all blocks in order.
+func mine(nodes []*node) (err error) {
 	ctx, fail := context.WithCancelCause(context.Background())
 	defer fail(nil)
-	var busy sync.WaitGroup
-	start := func(work func() error) {
-		busy.Go(func() {
-			if err := work(); err != nil {
-				fail(err)
-			}
-		})
+	var mined atomic.Uint64
+	mineBlocks := func(n *node, blocks int) {
+		if err := n.runner.Mine(ctx, mazzaroth.Mining{Miner: n.key.Address(), Blocks: blocks}); err != nil {
+			fail(err)
+		}
+		mined.Add(uint64(blocks))
 	}
-	for i, m := range miners {
-		start(func() error {
-			return m.mine(ctx, first[i], blocks, func(block *mazzaroth.Block) {
-				for _, peer := range nodes {
-					if peer != m {
-						start(func() error { return peer.receive(block) })
-					}
-				}
-			})
-		})
+	for _, n := range nodes {
+		if n.runner, err = mazzaroth.NewRunner(n.engine, mazzaroth.RunnerConfig{}); err != nil {
+			return err
+		}
+		go func() { fail(n.runner.Run(ctx)) }()
+		mineBlocks(n, 1) // It cannot yet have heard of another's payments.
 	}
-	busy.Wait()
+	var miners sync.WaitGroup
+	for i, n := range nodes {
+		next := nodes[(i+1)%len(nodes)]
+		here, there := net.Pipe()
+		go func() { fail(n.runner.Serve(ctx, mazzaroth.PeerID(next.name), slowConn{here})) }()
+		go func() { fail(next.runner.Serve(ctx, mazzaroth.PeerID(n.name), slowConn{there})) }()
+		miners.Go(func() { mineBlocks(n, blocksEach-1) })
+	}
+	miners.Wait()
+	// The last blocks were parallel too, and are ordered once a block merges them.
+	behind := func(n *node) bool { return n.engine.Best().Size <= mined.Load() }
+	for ; ctx.Err() == nil && slices.ContainsFunc(nodes, behind); time.Sleep(delay) {
+		if len(nodes[0].engine.Unordered()) > 0 {
+			mineBlocks(nodes[0], 1)
+		}
+	}
 	return context.Cause(ctx)
 }
 
-// mine is a miner's whole loop, starting with a template.
-func (n *node) mine(ctx context.Context, block *mazzaroth.Block, blocks int, broadcast func(*mazzaroth.Block)) (err error) {
-	for range blocks {
-		if err := mazzaroth.Mine(ctx, block); err != nil {
-			return err
-		}
-		if _, err := n.engine.Submit(block); err != nil {
-			return err
-		}
-		broadcast(block)
-		if block, err = n.engine.Template(n.key.Address()); err != nil {
-			return err
-		}
-	}
-	return nil
-}
+// A slowConn delays each message. A block takes three: an offer, a request and a reply.
+type slowConn struct{ net.Conn }
 
-func (n *node) receive(block *mazzaroth.Block) error {
-	time.Sleep(delay)
-	_, err := n.engine.Submit(block)
-	if errors.Is(err, mazzaroth.ErrOrphan) {
-		return nil // It overtook a parent. The engine keeps it until that comes.
-	}
-	return err
+func (c slowConn) Write(message []byte) (int, error) {
+	time.Sleep(delay / 3)
+	return c.Conn.Write(message)
 }
 
 func showFates(out io.Writer, engine *mazzaroth.Engine, payments []*payment) error {
