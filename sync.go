@@ -1,11 +1,13 @@
 package mazzaroth
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"iter"
-	"slices"
 	"sync"
+
+	"github.com/holiman/uint256"
 
 	"github.com/mazzaroth-go/mazzaroth/internal/errs"
 	"github.com/mazzaroth-go/mazzaroth/internal/records"
@@ -33,6 +35,11 @@ type SyncConfig struct {
 	// NoRelay stops the passing on of blocks and transactions that come from peers,
 	// for a transport that spreads them itself. Peers still catch up from this node.
 	NoRelay bool
+	// PeerBudget is how many bytes a tick lets each peer ask for, with other work that
+	// it causes priced in bytes too: 64 KiB to 1 GiB. A peer may save up 32 ticks' worth.
+	// Past that its requests wait, and the rest of what it sends unasked is dropped.
+	// Default 4 MiB.
+	PeerBudget int
 }
 
 // A SyncOutput is what one call to a [Syncer] leaves for the caller to do. It belongs
@@ -40,7 +47,8 @@ type SyncConfig struct {
 type SyncOutput struct {
 	// Messages are to be sent. Losing, repeating or reordering them only costs time.
 	Messages []SyncMessage
-	// Updates are those of the imports that the call made, in order.
+	// Updates are those of the imports that the call made, in order, and those in
+	// which finality that was held back moved on.
 	Updates []Update
 	// Offences name the peers that broke a rule. The syncer has removed them, and
 	// the transport should hang up.
@@ -67,6 +75,10 @@ type Offence struct {
 // returns. It has no goroutine, clock, I/O or randomness: the same calls on the same
 // engine give the same output. The engine may get blocks by other paths meanwhile.
 //
+// While a peer may deliver a heavier chain, and for a timeout after a catch-up, it lets
+// nothing become final. Only a later call lifts that, so keep ticking, and use one syncer
+// for an engine at a time.
+//
 // It is safe for concurrent use; calls take turns, imports included. No method keeps
 // a slice that it is given. An error from a method is never a peer's doing: it is
 // [ErrClosed] or an [ErrFault] of this node, and the output is good as far as it goes.
@@ -81,18 +93,35 @@ func NewSyncer(engine *Engine, config SyncConfig) (*Syncer, error) {
 	if engine == nil {
 		return nil, fmt.Errorf("%w: the engine is nil", ErrConfig)
 	}
-	if err := errs.Settle("TimeoutTicks", &config.TimeoutTicks, 20, 4, 1<<20); err != nil {
-		return nil, err
-	}
-	chain := &syncChain{e: engine}
-	return &Syncer{chain: chain, core: syncer.New(chain, syncer.Config{
-		TimeoutTicks: config.TimeoutTicks, NoRelay: config.NoRelay,
-		Genesis: engine.genesis.hash, MaxBlockBytes: engine.config.Params.MaxBlockBytes,
-	})}, nil
+	return newSyncer(&syncChain{e: engine}, config)
 }
 
-// MaxMessageBytes returns the length of the longest message on the engine's network.
-// A transport should refuse a longer one before reading it.
+func newSyncer(chain *syncChain, config SyncConfig) (*Syncer, error) {
+	if err := cmp.Or(
+		errs.Settle("TimeoutTicks", &config.TimeoutTicks, 20, 4, 1<<20),
+		errs.Settle("PeerBudget", &config.PeerBudget, 4<<20, 64<<10, 1<<30),
+	); err != nil {
+		return nil, err
+	}
+	e, p := chain.e, &chain.e.config.Params
+	c := syncer.Config{
+		TimeoutTicks: config.TimeoutTicks, NoRelay: config.NoRelay, PeerBudget: config.PeerBudget,
+		Genesis: e.genesis.hash, MergeDepth: p.MergeDepth, FinalityDepth: p.FinalityDepth,
+	}
+	for _, r := range e.eras {
+		c.Eras = append(c.Eras, syncer.Era{
+			Upgrade:       syncer.Upgrade{From: r.from, Rules: r.rules},
+			MaxBlockBytes: r.params.MaxBlockBytes, MaxMergeSet: r.params.MaxMergeSet,
+		})
+	}
+	if l := chain.light; l != nil {
+		c.Light, c.Start, c.StartFloor = true, syncer.Sized{Size: l.start.Size, Hash: l.start.Block}, p.floorBelow(l.start.Size)
+	}
+	return &Syncer{chain: chain, core: syncer.New(chain, c)}, nil
+}
+
+// MaxMessageBytes returns the length of the longest message on the engine's network,
+// in any era. A transport should refuse a longer one before reading it.
 func (s *Syncer) MaxMessageBytes() int { return s.core.MaxMessageBytes() }
 
 // AddPeer starts the handshake with a peer. Both sides must add each other. Adding a
@@ -122,6 +151,7 @@ func (s *Syncer) Tick() (SyncOutput, error) {
 
 // AnnounceBlocks tells all peers of blocks that the engine got some other way, such as
 // [Update.Added] after mining. Without it they find out a few ticks later.
+// It leaves out those that count against [Config.MaxIdleBytes].
 func (s *Syncer) AnnounceBlocks(blocks ...Hash) (SyncOutput, error) {
 	return s.call(func() (syncer.Output, error) { return s.core.AnnounceBlocks(plainHashes(blocks)...) })
 }
@@ -131,6 +161,9 @@ func (s *Syncer) AnnounceBlocks(blocks ...Hash) (SyncOutput, error) {
 func (s *Syncer) AnnounceTxs(txs ...[]byte) (SyncOutput, error) {
 	return s.call(func() (syncer.Output, error) { return s.core.AnnounceTxs(txs...) })
 }
+
+// letGo ends any hold on finality, for a caller that will tick no more.
+func (s *Syncer) letGo() (SyncOutput, error) { return s.call(s.core.LetGo) }
 
 // call runs one step of the protocol, and collects its results.
 func (s *Syncer) call(step func() (syncer.Output, error)) (SyncOutput, error) {
@@ -161,6 +194,11 @@ type SyncProgress struct {
 	// answers has pruned what this node needs next. It takes a peer with more
 	// history, or [NewFromSnapshot].
 	NeedSnapshot bool
+	// UpgradeAt is the earliest [PeerProgress.UpgradeAt], or 0: a warning, ahead of time,
+	// that this node may need an upgrade by that position. Outdated tells whether such a
+	// peer claims a heavier chain that is already past its upgrade.
+	UpgradeAt uint64
+	Outdated  bool
 	// Peers are those past the handshake, in the order that they were added.
 	Peers []PeerProgress
 }
@@ -173,8 +211,11 @@ type PeerProgress struct {
 	Size uint64
 	// Err is nil, or tells why this node does not get that block though it is said
 	// to be heavier, or hears nothing: [ErrStalled]; [ErrPruned] if the peer lacks
-	// the history; [ErrFinality] if this node will never follow it. None is an offence.
+	// the history; [ErrFinality] if this node will never follow it; [ErrOutdated] if
+	// one of the two lacks an upgrade; [ErrLater] if it was put off. None is an offence.
 	Err error
+	// UpgradeAt is where the peer says that it has an upgrade which this node lacks, or 0.
+	UpgradeAt uint64
 }
 
 // Progress tells how far the node has got in catching up. Its error is as for the
@@ -184,8 +225,11 @@ func (s *Syncer) Progress() (SyncProgress, error) {
 	defer s.mu.Unlock()
 	p, err := s.core.Progress()
 	progress := SyncProgress{Size: p.Size, Goal: p.Goal, CatchingUp: p.CatchingUp, NeedSnapshot: p.NeedSnapshot}
+	progress.UpgradeAt, progress.Outdated = p.UpgradeAt, p.Outdated
 	for _, peer := range p.Peers {
-		progress.Peers = append(progress.Peers, PeerProgress{Peer: PeerID(peer.Peer), Best: peer.Best.Hash, Size: peer.Best.Size, Err: peer.Err})
+		progress.Peers = append(progress.Peers, PeerProgress{
+			Peer: PeerID(peer.Peer), Best: peer.Best.Hash, Size: peer.Best.Size, Err: peer.Err, UpgradeAt: peer.UpgradeAt,
+		})
 	}
 	return progress, err
 }
@@ -193,7 +237,8 @@ func (s *Syncer) Progress() (SyncProgress, error) {
 // A syncChain is an engine as the protocol sees it: a [syncer.Chain].
 type syncChain struct {
 	e        *Engine
-	updates  []Update // of the call in progress
+	updates  []Update     // of the call in progress
+	light    *LightClient // or nil
 	repeated poolCursor
 }
 
@@ -206,6 +251,8 @@ type syncBlock struct{ *Block }
 func (b syncBlock) Hash() syncer.Hash { return b.Block.Hash() }
 
 func (b syncBlock) Len() uint64 { return b.encodedLen() }
+
+func (b syncBlock) Bare() syncer.Block { return syncBlock{&Block{Header: b.Header}} }
 
 func plainHashes(hashes []Hash) []syncer.Hash {
 	plain := make([]syncer.Hash, len(hashes))
@@ -237,6 +284,8 @@ func (c *syncChain) Holding(block syncer.Hash) (h syncer.Holding, err error) {
 			h = syncer.TooOld
 		case reason != nil:
 			h = syncer.Invalid
+		case e.isPutOff(block):
+			h = syncer.PutOff
 		case e.orphans.Get(block) != nil:
 			h = syncer.Orphaned
 		case e.meta.Floor > 0:
@@ -263,46 +312,95 @@ func (c *syncChain) Verdict(block syncer.Hash) error {
 func (c *syncChain) Locate(block syncer.Hash) (at syncer.Place, found bool) {
 	c.e.view.RLock()
 	defer c.e.view.RUnlock()
+	if n := c.e.index.entries[block]; n != nil {
+		return syncer.Place{Size: n.size(), Weight: n.header.Weight, Fork: c.e.forkSize(block)}, true
+	}
 	header, _ := c.e.archive.header(block)
 	if header == nil {
 		return at, false
 	}
-	at = syncer.Place{Size: header.Size, Weight: header.Weight, Fork: header.Size}
-	if c.e.unordered[block] != nil {
-		at.Fork = syncView{c.e}.Fork(block)
-	}
-	return at, true
+	// One that has left memory is on the head chain, or forks too low to matter.
+	fork, _ := syncView{c.e}.ChainSize(block)
+	return syncer.Place{Size: header.Size, Weight: header.Weight, Fork: fork}, true
+}
+
+func (c *syncChain) Idle(block syncer.Hash) bool {
+	c.e.view.RLock()
+	defer c.e.view.RUnlock()
+	return c.e.isIdle(block)
 }
 
 func (c *syncChain) Missing() []syncer.Hash { return plainHashes(c.e.Missing()) }
 
-func (c *syncChain) Tips() []syncer.Hash { return plainHashes(c.e.Tips()) }
+func (c *syncChain) Encoded(hash syncer.Hash, bare bool, maxSize uint64) (data []byte, err error) {
+	e := c.e
+	err = e.read(func() error {
+		header, err := e.archive.header(hash)
+		switch {
+		case header == nil || header.Size > maxSize || e.isIdle(hash):
+			return err
+		case bare:
+			data = header.append(nil)
+			return nil
+		}
+		if _, _, err := e.keptPlace(hash); errors.Is(err, ErrPruned) {
+			return nil
+		} else if err != nil {
+			return err
+		}
+		txs, err := e.archive.body(hash)
+		if err == nil {
+			data, err = (&Block{Header: *header, Transactions: txs}).MarshalBinary()
+		}
+		return err
+	})
+	return data, err
+}
 
-func (c *syncChain) Encoded(hash syncer.Hash) ([]byte, error) {
-	block, err := c.e.Block(hash)
-	if errors.Is(err, ErrFault) || errors.Is(err, ErrClosed) {
+func (c *syncChain) Decode(data []byte, bare bool) (syncer.Block, error) {
+	if !bare {
+		block, err := c.e.DecodeBlock(data)
+		if err == nil && c.light != nil {
+			block.Transactions = nil
+		}
+		return syncBlock{block}, err
+	}
+	block := new(Block)
+	if err := block.Header.UnmarshalBinary(data); err != nil {
+		return nil, fmt.Errorf("%w: %w", ErrInvalid, err)
+	}
+	return syncBlock{block}, nil
+}
+
+func (c *syncChain) Check(block syncer.Block) (*syncer.Header, error) {
+	h, hash := &block.(syncBlock).Header, block.Hash()
+	if err := c.e.checkHeaderAlone(h, hash); errors.Is(err, ErrOutdated) {
 		return nil, err
 	} else if err != nil {
-		return nil, nil
+		return nil, &RuleError{Block: hash, Err: err}
 	}
-	return block.MarshalBinary()
+	work, genesis := h.Target.Work(), &c.e.genesis.header
+	if !genesis.Weight.Eq(genesis.Target.Work()) { // The orderer does not count work as it is.
+		var err error
+		if work, err = c.e.config.countedWork(h.Target); err != nil {
+			return nil, err
+		}
+	}
+	return &syncer.Header{Hash: hash, Parents: plainHashes(h.Parents), Size: h.Size, Weight: h.Weight, Work: *work}, nil
 }
 
-func (c *syncChain) Decode(data []byte) (syncer.Block, error) {
-	block, err := c.e.DecodeBlock(data)
-	return syncBlock{block}, err
-}
-
-func (c *syncChain) Import(page []syncer.Block) (syncer.Imported, error) {
+func (c *syncChain) Import(page []syncer.Block, vouched bool) (syncer.Imported, error) {
 	blocks := make([]*Block, len(page))
 	for i, block := range page {
 		blocks[i] = block.(syncBlock).Block
 	}
-	update, err := c.e.Import(blocks)
+	update, err := c.e.importBlocks(blocks, vouched)
 	if err != nil {
 		return syncer.Imported{}, err
 	}
-	c.updates = append(c.updates, update)
+	if len(page) > 0 || len(update.Added) > 0 {
+		c.updates = append(c.updates, update)
+	}
 	result := syncer.Imported{Added: plainHashes(update.Added)}
 	for _, r := range update.Refused {
 		refusal := syncer.Refusal{Block: r.Block, Err: r.Err}
@@ -312,6 +410,22 @@ func (c *syncChain) Import(page []syncer.Block) (syncer.Imported, error) {
 		result.Refused = append(result.Refused, refusal)
 	}
 	return result, nil
+}
+
+func (c *syncChain) Retry() (syncer.Imported, error) {
+	var due bool
+	if err := c.e.read(func() error { due = c.e.anyPutOff(); return nil }); err != nil || !due {
+		return syncer.Imported{}, err
+	}
+	return c.Import(nil, false)
+}
+
+func (c *syncChain) LimitFinality(size uint64) error {
+	update, err := c.e.limitFinality(size)
+	if err == nil && update.Sequence > 0 {
+		c.updates = append(c.updates, update)
+	}
+	return err
 }
 
 func (c *syncChain) ImportTxs(txs [][]byte) []error { return c.e.ImportTxs(txs) }
@@ -324,6 +438,7 @@ func (v syncView) Outlook() syncer.Outlook {
 		Best: e.points.best.sized(), Final: e.points.final.sized(), Weight: e.points.best.header.Weight,
 		First: e.meta.First, Floor: e.meta.Floor, Recent: len(e.index.entries),
 	}
+	o.IdleWork.Div(&e.points.best.work, uint256.NewInt(idleCheapness))
 	if o.Floor > 0 {
 		o.LeastSize = o.Floor + (reach-1)*e.config.Params.MergeDepth + 1
 	}
@@ -353,28 +468,18 @@ func (v syncView) ChainSize(block syncer.Hash) (uint64, error) {
 	return place.Position + 1, nil
 }
 
-func (v syncView) Fork(block syncer.Hash) uint64 {
-	fork, err := Agree(v.e.index.orderer, block, v.e.points.best.hash)
-	if err != nil {
-		return 0
-	}
-	return v.e.index.entries[fork].size()
-}
-
-func (v syncView) UnorderedSize(block syncer.Hash) uint64 {
-	if n := v.e.unordered[block]; n != nil {
-		return n.size()
-	}
-	return 0
-}
+func (v syncView) Fork(block syncer.Hash) uint64 { return v.e.forkSize(block) }
 
 func (v syncView) Unordered(after syncer.Sized) iter.Seq[syncer.Sized] {
-	var side []syncer.Sized
-	for _, n := range v.e.unordered {
-		if n.sized().Compare(after) > 0 {
-			side = append(side, n.sized())
-		}
+	return sizedEntries(v.e.unorderedAfter(after.Size, after.Hash))
+}
+
+func (v syncView) Tips(after syncer.Sized) iter.Seq[syncer.Sized] {
+	return sizedEntries(v.e.tipsAfter(after.Size, after.Hash))
+}
+
+func sizedEntries(entries iter.Seq[*entry]) iter.Seq[syncer.Sized] {
+	return func(yield func(syncer.Sized) bool) {
+		entries(func(n *entry) bool { return yield(n.sized()) })
 	}
-	slices.SortFunc(side, syncer.Sized.Compare)
-	return slices.Values(side)
 }

@@ -25,14 +25,27 @@ type Chain interface {
 	Locate(block Hash) (at Place, found bool)
 	// Missing returns the blocks that orphans wait for.
 	Missing() []Hash
-	Tips() []Hash
-	// Encoded returns the bytes of a block, or nil if it is not here.
-	Encoded(block Hash) ([]byte, error)
+	// Encoded returns the bytes of a block or of its header alone, or nil if it is
+	// not here, is idle, or is larger in size than maxSize.
+	Encoded(block Hash, bare bool, maxSize uint64) ([]byte, error)
+	// Idle reports whether a block is cheap and too deep to merge, and so not passed on.
+	Idle(block Hash) bool
 
-	// Decode reads a block. An error is the sender's fault.
-	Decode(data []byte) (Block, error)
-	// Import takes blocks that Decode returned.
-	Import(blocks []Block) (Imported, error)
+	// Decode reads a block, or a header alone. An error is the sender's fault.
+	Decode(data []byte, bare bool) (Block, error)
+	// Check applies the rules that need only a header, among them the proof of work.
+	// An error other than a fault is [errs.Invalid] or [errs.Outdated].
+	Check(block Block) (*Header, error)
+	// Import takes blocks that Decode returned. If they are vouched for, it makes
+	// room for them even if they are idle.
+	Import(blocks []Block, vouched bool) (Imported, error)
+	// Retry tries again any blocks that were put off.
+	Retry() (Imported, error)
+	// LimitFinality keeps any block larger than size from becoming final.
+	LimitFinality(size uint64) error
+	// Start restarts a light chain at [Config.Start], given the end of that block's
+	// order. An error other than a fault says why those headers will not do.
+	Start(order []Block) error
 
 	// ImportTxs offers transactions to the mempool, and returns its answer to each.
 	ImportTxs(txs [][]byte) []error
@@ -51,16 +64,18 @@ type View interface {
 	ChainSize(block Hash) (uint64, error)
 	// Fork is [Place.Fork] for a block in memory, and 0 for any other.
 	Fork(block Hash) uint64
-	// UnorderedSize returns the size of a block outside the order, or 0 for any other.
-	UnorderedSize(block Hash) uint64
-	// Unordered yields the blocks outside the order, ascending from after a given one.
+	// Unordered yields the blocks outside the order, ascending from after a given one,
+	// and Tips those of them that have no children. Both leave out idle blocks.
 	Unordered(after Sized) iter.Seq[Sized]
+	Tips(after Sized) iter.Seq[Sized]
 }
 
 // An Outlook is how far a chain reaches, up and down.
 type Outlook struct {
 	Best, Final Sized
 	Weight      uint256.Int // of Best
+	// IdleWork is the weight that a block must add by itself, or else be cheap.
+	IdleWork uint256.Int
 	// First is the first position that is kept, and Floor the least size in memory.
 	First, Floor uint64
 	// LeastSize is the least that a block can have and still be added.
@@ -88,6 +103,7 @@ type Holding uint8
 const (
 	Unseen Holding = iota
 	Orphaned
+	PutOff
 	Added
 	TooOld
 	Invalid
@@ -100,6 +116,17 @@ type Block interface {
 	Hash() Hash
 	// Len is the length of its encoding.
 	Len() uint64
+	// Bare returns it without its body.
+	Bare() Block
+}
+
+// A Header is what a scale needs of a block whose proof of work has passed.
+type Header struct {
+	Hash    Hash
+	Parents []Hash // the head first
+	// Size and Weight are as it states them. Work is what it adds to a weight by itself.
+	Size         uint64
+	Weight, Work uint256.Int
 }
 
 // Imported is what became of some blocks, and of the orphans that waited for them.

@@ -2,19 +2,24 @@ package syncer
 
 // The limits that tests try.
 const (
-	Version        = version
-	MaxStatusTips  = maxStatusTips
-	MaxAnnounced   = maxAnnounced
-	MaxLocator     = maxLocator
-	MaxInventory   = maxInventory
-	MaxPageBlocks  = maxPageBlocks
-	MaxMessageTxs  = maxMessageTxs
-	LeastPageBytes = leastPageBytes
-	MaxOffers      = maxOffers
-	MaxFetches     = maxFetches
-	MaxFetchBlocks = maxFetchBlocks
-	PagesAhead     = pagesAhead
-	PatientTries   = patientTries
+	Version            = version
+	MaxStatusTips      = maxStatusTips
+	MaxAnnounced       = maxAnnounced
+	MaxLocator         = maxLocator
+	MaxInventory       = maxInventory
+	MaxPageBlocks      = maxPageBlocks
+	MaxMessageTxs      = maxMessageTxs
+	LeastPageBytes     = leastPageBytes
+	MaxOffers          = maxOffers
+	MaxFetches         = maxFetches
+	MaxFetchBlocks     = maxFetchBlocks
+	PagesAhead         = pagesAhead
+	PatienceTimeouts   = patienceTimeouts
+	MaxBacklog         = maxBacklog
+	MaxWaiting         = maxWaiting
+	BudgetTicks        = budgetTicks
+	MaxGreetedUpgrades = maxGreetedUpgrades
+	PatientTries       = patientTries
 )
 
 // SetPages sets how many blocks are listed, and fetched, at a time.

@@ -19,6 +19,9 @@ const (
 	maxFetches     = 8
 	maxFetchBlocks = 64
 	maxPeerOrphans = 32
+
+	// maxRoutineBlocks is the most that one reply brings without being a catch-up.
+	maxRoutineBlocks = 16
 )
 
 type fetchState struct {
@@ -38,6 +41,7 @@ type request struct {
 	data     []byte
 	tag      Hash
 	hashes   []Hash // the blocks that it asks for
+	bare     bool   // it asks for their headers alone
 	deadline int64
 	tries    int
 	// claimEnds is when other peers may be asked for the same blocks.
@@ -48,8 +52,8 @@ type request struct {
 func (s *Syncer) ask(p *peer, m *Message, claimFor int64) *request {
 	r := &request{data: m.Encode(), claimEnds: s.now + claimFor}
 	r.tag = sha256.Sum256(r.data)
-	if m.Kind == KindGetBlocks {
-		r.hashes = m.Hashes
+	if m.Kind != KindGetInventory {
+		r.hashes, r.bare = m.Hashes, m.Kind == KindGetHeaders
 	}
 	// A peer that let this node down must deliver before it can hold up others again.
 	if claimFor > 0 && !p.late && p.err == nil {
@@ -59,6 +63,15 @@ func (s *Syncer) ask(p *peer, m *Message, claimFor int64) *request {
 	}
 	s.transmit(p, r)
 	return r
+}
+
+// askBlocks asks for headers alone where those will do, if the peer can send them.
+func (s *Syncer) askBlocks(p *peer, hashes []Hash, headersDo bool, claimFor int64) *request {
+	m := &Message{Kind: KindGetBlocks, Hashes: hashes}
+	if p.greeted && (headersDo || s.config.Light) {
+		m.Kind = KindGetHeaders
+	}
+	return s.ask(p, m, claimFor)
 }
 
 // transmit waits twice as long each of the first times, in case the link is only slow.
@@ -91,7 +104,7 @@ func (s *Syncer) decodePage(r *request, items [][]byte) ([]Block, error) {
 		if item == nil {
 			continue
 		}
-		block, err := s.chain.Decode(item)
+		block, err := s.chain.Decode(item, r.bare)
 		if err != nil {
 			return nil, err
 		}
@@ -106,7 +119,7 @@ func (s *Syncer) decodePage(r *request, items [][]byte) ([]Block, error) {
 // importFrom imports what a peer sent for the given hashes, and returns the refusals
 // of those blocks alone: others are of orphans that anyone may have sent. A node
 // serves only blocks of its DAG, so an invalid one is an offence.
-func (s *Syncer) importFrom(p *peer, hashes []Hash, blocks []Block) (refused map[Hash]Refusal, added int) {
+func (s *Syncer) importFrom(p *peer, hashes []Hash, blocks []Block, vouched bool) (refused map[Hash]Refusal, added int) {
 	refused = make(map[Hash]Refusal)
 	var present []Block
 	for i, block := range blocks {
@@ -117,14 +130,22 @@ func (s *Syncer) importFrom(p *peer, hashes []Hash, blocks []Block) (refused map
 	if len(present) == 0 {
 		return refused, 0
 	}
-	result, err := s.chain.Import(present)
+	catchUp := p.walk != nil || len(present) > maxRoutineBlocks
+	if catchUp {
+		s.setHold(true)
+	}
+	result, err := s.chain.Import(present, vouched)
 	if !s.ok(err) {
 		return refused, 0
+	}
+	if catchUp && len(result.Added) > 0 {
+		s.hold.graceUntil = s.now + s.timeout()
 	}
 	if !s.config.NoRelay && !p.walkingFar() {
 		s.announce(p, result.Added)
 	}
 	for _, r := range result.Refused {
+		s.shun(r)
 		if _, sent := refused[r.Block]; !sent {
 			continue
 		}
@@ -134,25 +155,39 @@ func (s *Syncer) importFrom(p *peer, hashes []Hash, blocks []Block) (refused map
 	}
 	for i, block := range blocks {
 		if block != nil && refused[hashes[i]].Err == nil {
-			// A page is full by its bytes or by its count.
-			s.pace.bytes += max(block.Len(), uint64(leastPageBytes/s.pageLimit+1))
+			s.pace.bytes += s.pageShare(block)
 		}
 	}
 	return refused, len(result.Added)
 }
 
+// pageShare is what a block counts for in a page, which is full by its bytes or by its count.
+func (s *Syncer) pageShare(block Block) uint64 {
+	return max(block.Len(), uint64(leastPageBytes/s.pageLimit+1))
+}
+
 func (s *Syncer) announce(except *peer, blocks []Hash) {
-	for hashes := range slices.Chunk(blocks, maxAnnounced) {
-		s.broadcast(except, &Message{Kind: KindAnnounce, Hashes: hashes})
+	if len(blocks) == 0 {
+		return
+	}
+	peers := s.audience(except)
+	if len(peers) == 0 {
+		return
+	}
+	for hashes := range slices.Chunk(slices.DeleteFunc(slices.Clone(blocks), s.chain.Idle), maxAnnounced) {
+		data := (&Message{Kind: KindAnnounce, Hashes: hashes}).Encode()
+		for _, p := range peers {
+			s.send(p, slices.Clone(data))
+		}
 	}
 }
 
 func (s *Syncer) takeOffers(p *peer, blocks []Hash) {
-	if p.outOfReach() { // All its blocks would be orphans.
+	if p.outOfReach() || s.starting() { // All its blocks would be orphans.
 		return
 	}
 	for _, block := range blocks {
-		if len(p.offers) < maxOffers && s.holding(block) == Unseen {
+		if len(p.offers) < maxOffers && !s.shunned.has(block) && s.holding(block) == Unseen {
 			p.offers = append(p.offers, block)
 		}
 	}
@@ -174,7 +209,7 @@ func (s *Syncer) fetchOffers(p *peer) {
 		return true
 	})
 	if len(wanted) > 0 {
-		p.fetches = append(p.fetches, s.ask(p, &Message{Kind: KindGetBlocks, Hashes: wanted}, s.beat()))
+		p.fetches = append(p.fetches, s.askBlocks(p, wanted, false, s.beat()))
 	}
 }
 
@@ -190,7 +225,7 @@ func (s *Syncer) takeFetched(p *peer, m *Message) error {
 	}
 	p.fetches = slices.Delete(p.fetches, i, i+1)
 	s.release(r)
-	refused, added := s.importFrom(p, r.hashes, blocks)
+	refused, added := s.importFrom(p, r.hashes, blocks, false)
 	if p.removed {
 		return nil
 	}
@@ -245,7 +280,7 @@ func (s *Syncer) chaseMissing() {
 	if s.now < s.busyUntil {
 		return
 	}
-	peers := slices.DeleteFunc(slices.Clone(s.peers), func(p *peer) bool { return p.status == nil || p.outOfReach() })
+	peers := slices.DeleteFunc(slices.Clone(s.peers), func(p *peer) bool { return p.status == nil || p.light || p.outOfReach() })
 	chases := make(map[Hash]*chase)
 	for _, block := range s.chain.Missing() {
 		c := s.chases[block]

@@ -3,6 +3,7 @@ package syncer_test
 import (
 	"bytes"
 	"encoding/binary"
+	"math/rand/v2"
 	"reflect"
 	"slices"
 	"sort"
@@ -76,8 +77,15 @@ type meshNode struct {
 	// twist, if set, changes or drops each message that the node sends.
 	twist func(data []byte) []byte
 
+	// firstRelease makes it speak as the first release does: it neither sends a greeting
+	// nor reads one, and must never get a new kind of message.
+	firstRelease bool
+
 	sent     map[syncer.Kind]int
-	served   int // blocks
+	served   int                  // blocks
+	headers  int                  // served alone
+	bytes    int                  // sent
+	bare     map[syncer.Hash]bool // the tags of requests for headers
 	updates  []mazzaroth.Update
 	offences []mazzaroth.Offence
 }
@@ -85,7 +93,13 @@ type meshNode struct {
 func (m *mesh) add(id mazzaroth.PeerID, e *mazzaroth.Engine, config mazzaroth.SyncConfig) *meshNode {
 	s, err := mazzaroth.NewSyncer(e, config)
 	require.NoError(m.t, err)
-	n := &meshNode{Syncer: s, engine: e, mesh: m, id: id, sent: make(map[syncer.Kind]int)}
+	n := m.join(id, s)
+	n.engine = e
+	return n
+}
+
+func (m *mesh) join(id mazzaroth.PeerID, s *mazzaroth.Syncer) *meshNode {
+	n := &meshNode{Syncer: s, mesh: m, id: id, sent: make(map[syncer.Kind]int), bare: make(map[syncer.Hash]bool)}
 	m.nodes = append(m.nodes, n)
 	return n
 }
@@ -101,10 +115,17 @@ func (n *meshNode) take(out mazzaroth.SyncOutput, err error) {
 	require.NoError(n.mesh.t, err)
 	n.updates, n.offences = append(n.updates, out.Updates...), append(n.offences, out.Offences...)
 	for _, message := range out.Messages {
-		m := mustDecode(n.mesh.t, message.Data, n.engine.Params().MaxBlockBytes)
-		if n.sent[m.Kind]++; m.Kind == syncer.KindBlocks {
+		m := mustDecode(n.mesh.t, message.Data, blockBytesCeiling)
+		switch n.bytes += len(message.Data); {
+		case m.Tag == syncer.GreetingTag && n.firstRelease:
+			continue
+		case m.Tag == syncer.GreetingTag:
+		case m.Kind == syncer.KindBlocks && n.bare[m.Tag]:
+			n.headers += len(m.Items)
+		case m.Kind == syncer.KindBlocks:
 			n.served += len(m.Items)
 		}
+		n.sent[m.Kind]++
 		if n.twist != nil {
 			message.Data = n.twist(message.Data)
 		}
@@ -134,9 +155,41 @@ func (m *mesh) connect(a, b *meshNode) {
 func (m *mesh) deliverOne() {
 	l := m.queue[0]
 	m.queue = m.queue[1:]
-	if i := slices.IndexFunc(m.nodes, func(n *meshNode) bool { return n.id == l.To }); i >= 0 {
-		m.nodes[i].take(m.nodes[i].Receive(l.from.id, l.Data))
+	i := slices.IndexFunc(m.nodes, func(n *meshNode) bool { return n.id == l.To })
+	if i < 0 {
+		return
 	}
+	to := m.nodes[i]
+	if len(l.Data) > 1 && syncer.Kind(l.Data[1]) == syncer.KindGetHeaders {
+		require.False(m.t, to.firstRelease, "the first release takes that for an offence")
+		to.bare[mazzaroth.HashOf(l.Data)] = true
+	}
+	if !to.firstRelease || !isGreeting(l.Data) {
+		to.take(to.Receive(l.from.id, l.Data))
+	}
+}
+
+func isGreeting(data []byte) bool {
+	return len(data) > 2 && bytes.HasPrefix(data[2:], syncer.GreetingTag[:])
+}
+
+// step delivers only what was sent before, so each message takes a tick.
+func (m *mesh) step(ticks int) {
+	for range ticks {
+		for range len(m.queue) {
+			m.deliverOne()
+		}
+		for _, node := range m.nodes {
+			node.take(node.Tick())
+		}
+	}
+}
+
+// lie has the node tell the named lie from now on.
+func (n *meshNode) lie(name string) {
+	l := &liar{t: n.mesh.t, rng: rand.New(rand.NewPCG(1, 1)), limit: syncer.MaxInventory}
+	l.lie = lies[slices.IndexFunc(lies, func(l lie) bool { return l.name == name })]
+	n.twist = func(data []byte) []byte { return l.twist(n.engine, data) }
 }
 
 func (m *mesh) flush() {
@@ -170,7 +223,7 @@ func (n *meshNode) requireQuiet() {
 }
 
 func (n *meshNode) requests() int {
-	return n.sent[syncer.KindGetInventory] + n.sent[syncer.KindGetBlocks]
+	return n.sent[syncer.KindGetInventory] + n.sent[syncer.KindGetBlocks] + n.sent[syncer.KindGetHeaders]
 }
 
 func (n *meshNode) best() mazzaroth.Hash { return n.engine.Best().Hash() }

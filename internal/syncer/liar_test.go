@@ -49,6 +49,7 @@ var lies = []lie{
 	{"endless known blocks", func(l *liar, e *mazzaroth.Engine, m *syncer.Message) []byte {
 		if m.Kind == syncer.KindInventory {
 			m.Hashes, m.Side = slices.Repeat([]syncer.Hash{e.Genesis().Hash()}, l.limit), nil
+			m.Cursor.Position += uint64(l.limit)
 		}
 		return l.boast(m)
 	}},
@@ -81,10 +82,31 @@ var lies = []lie{
 	{"altered bodies", func(l *liar, e *mazzaroth.Engine, m *syncer.Message) []byte {
 		if last := len(m.Items) - 1; m.Kind == syncer.KindBlocks && m.Items[last] != nil {
 			block, err := e.DecodeBlock(m.Items[last])
-			require.NoError(l.t, err)
+			if err != nil { // a greeting or a header
+				return nil
+			}
 			m.Items[last] = encodeAny(&block.Header, append(block.Transactions, []byte("more")))
 		}
 		return nil
+	}},
+	{"claims that come and go", func(l *liar, _ *mazzaroth.Engine, m *syncer.Message) []byte {
+		if l.rng.IntN(4) == 0 {
+			return nil
+		}
+		return l.boast(m)
+	}},
+	{"false upgrade", func(l *liar, _ *mazzaroth.Engine, m *syncer.Message) []byte {
+		if m.Tag == syncer.GreetingTag {
+			*m = *(&syncer.Greeting{Ask: true, Upgrades: []syncer.Upgrade{{From: 2, Rules: l.hash()}}}).Message()
+		}
+		return l.boast(m)
+	}},
+	{"no greeting", func(_ *liar, _ *mazzaroth.Engine, m *syncer.Message) []byte {
+		return dropIf(m.Tag == syncer.GreetingTag)
+	}},
+	{"false positions", func(l *liar, _ *mazzaroth.Engine, m *syncer.Message) []byte {
+		m.Cursor.Position += l.rng.Uint64() >> l.rng.IntN(64) >> 1
+		return l.boast(m)
 	}},
 	{"flipped bits", func(l *liar, _ *mazzaroth.Engine, m *syncer.Message) []byte {
 		data := m.Encode()

@@ -42,6 +42,8 @@ const (
 	KindGetBlocks
 	KindBlocks
 	KindTxs
+	// KindGetHeaders is answered as KindGetBlocks is, with a header for each block.
+	KindGetHeaders
 )
 
 // A Message has the fields of every kind. Those of other kinds are zero.
@@ -55,7 +57,7 @@ type Message struct {
 	Limit  uint16   // getInventory
 	Gap    bool     // inventory: history that the asker may lack is pruned
 	Cursor Cursor   // getInventory, inventory
-	Hashes []Hash   // announce, getBlocks; getInventory: the locator; inventory: the order
+	Hashes []Hash   // announce, getBlocks, getHeaders; getInventory: the locator; inventory: the order
 	Side   []Hash   // inventory: blocks outside the order
 	Items  [][]byte // txs; blocks, with nil for one that the sender lacks
 }
@@ -184,7 +186,7 @@ func Decode(data []byte, maxBlockBytes uint64) (*Message, error) {
 	case KindInventory:
 		m.Tag, m.Gap, m.Cursor, m.Hashes = r.Array(), r.flag(), r.cursor(), r.hashes(0, maxInventory)
 		m.Side = r.hashes(0, maxInventory-len(m.Hashes))
-	case KindGetBlocks:
+	case KindGetBlocks, KindGetHeaders:
 		m.Hashes = r.hashes(1, maxPageBlocks)
 	case KindBlocks:
 		m.Tag, m.Items = r.Array(), r.items(maxPageBlocks, 0, maxBlockBytes)
@@ -193,11 +195,8 @@ func Decode(data []byte, maxBlockBytes uint64) (*Message, error) {
 	default:
 		r.refuse(errs.Encoding, "kind %d is unknown", m.Kind)
 	}
-	if r.err != nil {
-		return nil, r.err
-	}
-	if err := r.Close(); err != nil {
-		return nil, fmt.Errorf("%w: message: %w", errs.Encoding, err)
+	if err := r.close(); err != nil {
+		return nil, err
 	}
 	return m, nil
 }
@@ -206,6 +205,16 @@ func Decode(data []byte, maxBlockBytes uint64) (*Message, error) {
 type messageReader struct {
 	wire.Reader
 	err error
+}
+
+func (r *messageReader) close() error {
+	if r.err != nil {
+		return r.err
+	}
+	if err := r.Close(); err != nil {
+		return fmt.Errorf("%w: message: %w", errs.Encoding, err)
+	}
+	return nil
 }
 
 func (r *messageReader) refuse(rule error, format string, args ...any) {

@@ -32,8 +32,49 @@ func sampleMessages() map[string]*syncer.Message {
 		"inventory":     {Kind: syncer.KindInventory, Tag: h("request"), Gap: true, Cursor: cursor, Hashes: []syncer.Hash{h("a")}, Side: []syncer.Hash{h("side")}},
 		"get_blocks":    {Kind: syncer.KindGetBlocks, Hashes: []syncer.Hash{h("a"), h("b")}},
 		"blocks":        {Kind: syncer.KindBlocks, Tag: h("request"), Items: [][]byte{[]byte("block"), nil}},
+		"get_headers":   {Kind: syncer.KindGetHeaders, Hashes: []syncer.Hash{h("a"), h("b")}},
+		"greeting":      sampleGreeting().Message(),
 		"transactions":  {Kind: syncer.KindTxs, Items: [][]byte{[]byte("one"), []byte("two")}},
 	}
+}
+
+func sampleGreeting() *syncer.Greeting {
+	return &syncer.Greeting{Ask: true, Light: true, Upgrades: []syncer.Upgrade{
+		{From: 1000, Rules: mazzaroth.HashOf([]byte("first"))}, {From: 2000, Rules: mazzaroth.HashOf([]byte("second"))},
+	}}
+}
+
+func TestGreetingLimits(t *testing.T) {
+	decode := func(g *syncer.Greeting) (*syncer.Greeting, error) {
+		return syncer.DecodeGreeting(mustDecode(t, g.Message().Encode(), testBlockBytes).Items[0])
+	}
+	g := new(syncer.Greeting)
+	for from := range uint64(syncer.MaxGreetedUpgrades) {
+		g.Upgrades = append(g.Upgrades, syncer.Upgrade{From: from + 1})
+	}
+	got, err := decode(g)
+	require.NoError(t, err)
+	require.Equal(t, g, got)
+
+	g.Upgrades = append(g.Upgrades, syncer.Upgrade{From: 1 << 40})
+	_, err = decode(g)
+	require.ErrorIs(t, err, mazzaroth.ErrTooLarge)
+	for _, upgrades := range [][]syncer.Upgrade{{{From: 0}}, {{From: 2}, {From: 2}}} {
+		_, err = decode(&syncer.Greeting{Upgrades: upgrades})
+		require.ErrorIs(t, err, mazzaroth.ErrEncoding)
+	}
+}
+
+func FuzzGreeting(f *testing.F) {
+	f.Add(sampleGreeting().Message().Items[0])
+	f.Add(new(syncer.Greeting).Message().Items[0])
+	f.Fuzz(func(t *testing.T, item []byte) {
+		if g, err := syncer.DecodeGreeting(item); err != nil {
+			requireOneOf(t, err, mazzaroth.ErrEncoding, mazzaroth.ErrVersion, mazzaroth.ErrTooLarge)
+		} else {
+			require.Equal(t, item, g.Message().Items[0], "a second encoding")
+		}
+	})
 }
 
 func TestSyncVectors(t *testing.T) {
@@ -78,11 +119,12 @@ func TestSyncMessageLimits(t *testing.T) {
 		"listed": {0, syncer.MaxInventory, func(n int) syncer.Message {
 			return syncer.Message{Kind: syncer.KindInventory, Hashes: hashes(n / 2), Side: hashes(n - n/2)}
 		}},
-		"asked":        {1, syncer.MaxPageBlocks, func(n int) syncer.Message { return syncer.Message{Kind: syncer.KindGetBlocks, Hashes: hashes(n)} }},
-		"blocks":       {1, syncer.MaxPageBlocks, func(n int) syncer.Message { return syncer.Message{Kind: syncer.KindBlocks, Items: items(n, 1)} }},
-		"block length": {0, testBlockBytes, func(n int) syncer.Message { return syncer.Message{Kind: syncer.KindBlocks, Items: items(1, n)} }},
-		"txs":          {1, syncer.MaxMessageTxs, func(n int) syncer.Message { return syncer.Message{Kind: syncer.KindTxs, Items: items(n, 1)} }},
-		"tx length":    {1, testBlockBytes, func(n int) syncer.Message { return syncer.Message{Kind: syncer.KindTxs, Items: items(1, n)} }},
+		"asked":         {1, syncer.MaxPageBlocks, func(n int) syncer.Message { return syncer.Message{Kind: syncer.KindGetBlocks, Hashes: hashes(n)} }},
+		"asked headers": {1, syncer.MaxPageBlocks, func(n int) syncer.Message { return syncer.Message{Kind: syncer.KindGetHeaders, Hashes: hashes(n)} }},
+		"blocks":        {1, syncer.MaxPageBlocks, func(n int) syncer.Message { return syncer.Message{Kind: syncer.KindBlocks, Items: items(n, 1)} }},
+		"block length":  {0, testBlockBytes, func(n int) syncer.Message { return syncer.Message{Kind: syncer.KindBlocks, Items: items(1, n)} }},
+		"txs":           {1, syncer.MaxMessageTxs, func(n int) syncer.Message { return syncer.Message{Kind: syncer.KindTxs, Items: items(n, 1)} }},
+		"tx length":     {1, testBlockBytes, func(n int) syncer.Message { return syncer.Message{Kind: syncer.KindTxs, Items: items(1, n)} }},
 	} {
 		for n, want := range map[int]error{c.least - 1: mazzaroth.ErrEncoding, c.least: nil, c.most: nil, c.most + 1: mazzaroth.ErrTooLarge} {
 			if n >= 0 {

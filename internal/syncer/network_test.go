@@ -3,39 +3,45 @@ package syncer_test
 import (
 	"bytes"
 	"cmp"
+	"errors"
 	"flag"
 	"fmt"
 	"math/rand/v2"
 	"slices"
 	"testing"
+	"time"
 
 	"github.com/stretchr/testify/require"
 
 	"github.com/mazzaroth-go/mazzaroth"
+	"github.com/mazzaroth-go/mazzaroth/internal/syncer"
 	"github.com/mazzaroth-go/mazzaroth/internal/testkit"
 )
 
-var networkSeeds = flag.Int("sync.seeds", 0, "how many seeds TestSyncNetwork runs (default 200, or 20 with -short)")
+var networkSeeds = flag.Int("sync.seeds", 0, "how many seeds each seeded network runs (default 100 or fewer)")
+
+func seedCount(usual int) int {
+	if testing.Short() {
+		usual /= 5
+	}
+	return cmp.Or(*networkSeeds, usual)
+}
+
+// requireSeen checks that enough runs, if there were so many, had each of the events.
+func requireSeen(t *testing.T, seen map[string]int, runs int, events ...string) {
+	for _, event := range events {
+		require.True(t, seen["runs"] < runs || seen[event] > 0, "the runs had no %s", event)
+	}
+}
 
 func TestSyncNetwork(t *testing.T) {
-	seeds := *networkSeeds
-	if seeds == 0 {
-		if seeds = 200; testing.Short() {
-			seeds = 20
-		}
-	}
 	seen := make(map[string]int)
-	for seed := range seeds {
+	for seed := range seedCount(100) {
 		t.Run(fmt.Sprint(seed), func(t *testing.T) { runNetwork(t, uint64(seed), seen) })
 	}
 	t.Log(seen)
-	if seen["runs"] >= 20 {
-		for _, event := range []string{
-			"restarts", "partitions", "snapshots", "pruned nodes", "reorgs", "wrong roots", "offences", "payments accepted",
-		} {
-			require.Positive(t, seen[event], "the runs had no %s", event)
-		}
-	}
+	requireSeen(t, seen, 20, "restarts", "partitions", "snapshots", "pruned nodes", "reorgs", "wrong roots", "offences",
+		"payments accepted", "no room", "ambushes", "floods")
 }
 
 func TestSyncNetworkIsDeterministic(t *testing.T) {
@@ -48,7 +54,7 @@ func TestSyncNetworkIsDeterministic(t *testing.T) {
 type cluster struct {
 	t      *testing.T
 	rng    *rand.Rand
-	params mazzaroth.Params
+	config mazzaroth.Config // what all nodes share
 	seen   map[string]int
 
 	nodes        []*clusterNode // the liar is last
@@ -91,7 +97,7 @@ type letter struct {
 
 // runNetwork returns a digest of all messages.
 func runNetwork(t *testing.T, seed uint64, seen map[string]int) mazzaroth.Hash {
-	c := newCluster(t, seed, seen)
+	c := newCluster(t, seed, seen, false)
 	for mined := 0; mined < 100 && c.now < 1000; c.step() {
 		for range c.rng.IntN(3) {
 			mined += c.mine(c.pick())
@@ -99,30 +105,47 @@ func runNetwork(t *testing.T, seed uint64, seen map[string]int) mazzaroth.Hash {
 		c.disturb()
 	}
 	c.settle()
+	c.ambush()
 	seen["runs"]++
 	return c.transcript
 }
 
-func newCluster(t *testing.T, seed uint64, seen map[string]int) *cluster {
+func newCluster(t *testing.T, seed uint64, seen map[string]int, upgrades bool) *cluster {
 	rng := rand.New(rand.NewPCG(seed, 4))
 	c := &cluster{
-		t: t, rng: rng, params: testkit.ShallowParams(), seen: seen, post: make(map[int][]letter),
+		t: t, rng: rng, config: mazzaroth.Config{Params: testkit.ShallowParams(), MaxIdleBytes: 16 << 10}, seen: seen, post: make(map[int][]letter),
 		gossip: rng.IntN(4) == 0, loss: 0.3 * rng.Float64(), maxDelay: rng.IntN(4),
 	}
-	c.params.MergeDepth, c.params.FinalityDepth = 8+8*rng.Uint64N(2), 20
-	c.params.EasiestTarget = mazzaroth.TargetFor(2)
-	if rng.IntN(2) == 0 {
-		c.params.Difficulty = mazzaroth.DifficultyFixed
+	c.config.Params.MergeDepth, c.config.Params.FinalityDepth = 8+8*rng.Uint64N(2), 20
+	c.config.Params.EasiestTarget = mazzaroth.TargetFor(2)
+	c.config.Params.Difficulty = []mazzaroth.DifficultyRule{mazzaroth.DifficultyFixed, mazzaroth.DifficultyDefault}[rng.IntN(2)]
+	if upgrades {
+		c.scheduleUpgrade()
+	} else if rng.IntN(3) == 0 {
+		c.config.Difficulty = stepController{}
 	}
-	c.best = testkit.New(t, mazzaroth.Config{Params: c.params}).Genesis()
+	c.best = testkit.New(t, c.config).Genesis()
 	c.anchor, c.headers = c.best, map[mazzaroth.Hash]*mazzaroth.Header{c.best.Hash(): c.best}
 
 	honest := 3 + rng.IntN(3)
+	if upgrades {
+		honest++
+	}
 	for i := range honest + 1 {
 		n := &clusterNode{id: mazzaroth.PeerID(fmt.Sprint(i))}
-		n.config = mazzaroth.Config{Params: c.params, Store: mazzaroth.NewMemStore(), Prune: rng.IntN(2) == 0, MaxOrphans: 1 << rng.IntN(7)}
+		n.config = c.config
+		n.config.Store, n.config.Prune, n.config.MaxOrphans = mazzaroth.NewMemStore(), rng.IntN(2) == 0, 1<<rng.IntN(7)
+		switch {
+		case !upgrades:
+		case i == 0:
+			n.config.Prune = false
+		case i == 1:
+			n.config.Prune, n.config.Clock = true, func() time.Time { return c.config.Clock().Add(-11 * time.Second) }
+		case i == 2:
+			n.config.Params.Upgrades = nil
+		}
 		for j, other := range c.nodes {
-			if j == i-1 || rng.IntN(2) == 0 {
+			if j == i-1 || upgrades && j == 0 || rng.IntN(2) == 0 {
 				n.links, other.links = append(n.links, other), append(other.links, n)
 			}
 		}
@@ -152,7 +175,7 @@ func (c *cluster) pick() *clusterNode {
 // start gives a node a new syncer. Its peers may not notice, and messages for the
 // old one still come.
 func (c *cluster) start(n *clusterNode, engine *mazzaroth.Engine) {
-	s, err := mazzaroth.NewSyncer(engine, mazzaroth.SyncConfig{TimeoutTicks: 4 + 4*c.rng.IntN(2), NoRelay: c.gossip})
+	s, err := mazzaroth.NewSyncer(engine, mazzaroth.SyncConfig{TimeoutTicks: 4 + 4*c.rng.IntN(2), NoRelay: c.gossip, PeerBudget: 64 << 10 << c.rng.IntN(4)})
 	require.NoError(c.t, err)
 	core(s).SetPages(4<<c.rng.IntN(6), 2<<c.rng.IntN(5))
 	first := n.engine == nil
@@ -177,6 +200,16 @@ func (c *cluster) handle(n *clusterNode) func(mazzaroth.SyncOutput, error) {
 		}
 		for _, u := range out.Updates {
 			c.seen["reorgs"] += min(1, len(u.Undone))
+			if last := len(u.Undone) - 1; last > 0 && u.Undone[0].Position >= upgradeAt && u.Undone[last].Position < upgradeAt && n.config.Params.Upgrades != nil {
+				c.seen["reorgs across the upgrade"]++
+			}
+			for _, r := range u.Refused {
+				if errors.Is(r.Err, mazzaroth.ErrNoRoom) {
+					c.seen["no room"]++
+				} else if errors.Is(r.Err, mazzaroth.ErrLater) {
+					c.seen["put off"]++
+				}
+			}
 			if n != c.lying() {
 				c.seen["wrong roots"] += len(u.WrongRoot)
 			}
@@ -247,9 +280,13 @@ func (c *cluster) mine(n *clusterNode) int {
 	if !c.inLink(c.anchor, n.engine.Best()) {
 		return 0
 	}
-	block := testkit.MineTemplate(c.t, n.engine, mazzaroth.Address{byte(c.now), byte(c.now >> 8), n.id[0]})
-	final := c.linkAt(&block.Header, block.Header.Size-min(block.Header.Size-1, c.params.FinalityDepth))
-	if cmp.Or(block.Header.Weight.Cmp(&c.best.Weight), block.Hash().Compare(c.best.Hash())) > 0 {
+	block := c.template(n, mazzaroth.Address{byte(c.now), byte(c.now >> 8), n.id[0]})
+	final := c.linkAt(&block.Header, block.Header.Size-min(block.Header.Size-1, c.config.Params.FinalityDepth))
+	stray := n.outdated() && block.Header.Size > upgradeAt
+	if stray && block.Header.Size > upgradeAt+8 { // It would confirm them, and need an operator.
+		return 0
+	}
+	if !stray && cmp.Or(block.Header.Weight.Cmp(&c.best.Weight), block.Hash().Compare(c.best.Hash())) > 0 {
 		c.best = &block.Header
 	} else if !c.inLink(final, c.best) {
 		return 0
@@ -257,8 +294,18 @@ func (c *cluster) mine(n *clusterNode) int {
 	if final.Size > c.anchor.Size {
 		c.anchor = final
 	}
-	c.publish(n, block)
+	if c.publish(n, block); stray {
+		c.mined = c.mined[:len(c.mined)-1]
+		c.seen["blocks under old rules"]++
+	}
 	return 1
+}
+
+func (c *cluster) template(n *clusterNode, miner mazzaroth.Address) *mazzaroth.Block {
+	block, err := n.engine.Template(miner)
+	require.NoError(c.t, err)
+	require.NoError(c.t, n.engine.Mine(c.t.Context(), block, 1))
+	return block
 }
 
 func (c *cluster) publish(n *clusterNode, block *mazzaroth.Block) {
@@ -306,7 +353,7 @@ func (c *cluster) disturb() {
 			c.seen["partitions"]++
 		}
 	case 5: // If this never comes, it joins from genesis at the end.
-		if late.engine == nil && n.engine.Final().Size > 1 && c.rng.IntN(2) == 0 {
+		if late.engine == nil && !n.outdated() && n.engine.Final().Size > 1 && c.rng.IntN(2) == 0 {
 			c.startFromSnapshot(late, n)
 		}
 	case 7, 8, 9, 10, 11, 12:
@@ -345,37 +392,98 @@ func (c *cluster) pay(n *clusterNode) {
 	}
 }
 
-// lie has the liar change its ways, come back where it was thrown out, catch up by
-// other means, and maybe mine a block with a wrong root or an invalid one.
+// lie has the liar change its ways, connect anew, catch up by other means, and maybe
+// mine a block with a wrong root, an invalid one or cheap ones, or flood its peers.
 func (c *cluster) lie() {
 	n := c.lying()
 	c.liar.lie = lies[c.rng.IntN(len(lies))]
 	for _, other := range n.links {
-		if other.engine != nil && !core(other.syncer).HasPeer(string(n.id)) {
+		if other.engine != nil && (!core(other.syncer).HasPeer(string(n.id)) || c.rng.IntN(2) == 0) {
+			other.syncer.RemovePeer(n.id)
 			c.handle(other)(other.syncer.AddPeer(n.id))
 		}
 	}
 	_, err := n.engine.Import(c.unseenByLiar)
 	require.NoError(c.t, err)
 	c.unseenByLiar = nil
-	block := testkit.MineTemplate(c.t, n.engine, mazzaroth.Address{0xff, byte(c.now), byte(c.now >> 8)})
-	switch c.rng.IntN(3) {
+	block := c.template(n, mazzaroth.Address{0xff, byte(c.now), byte(c.now >> 8)})
+	switch c.rng.IntN(5) {
 	case 0:
 		block.Header.StateRoot[0] ^= 1
-		c.publish(n, testkit.Remine(block))
+		require.NoError(c.t, n.engine.Mine(c.t.Context(), block, 1))
+		c.publish(n, block)
 	case 1:
 		c.handle(n)(n.syncer.AnnounceBlocks(c.liar.forge(block)))
+	case 2:
+		if c.best.Size > 10 {
+			c.mineOnGenesis()
+		}
+	case 3:
+		c.seen["floods"]++
+		for i := range 100 {
+			c.tell((&syncer.Message{Kind: syncer.KindGetInventory, Limit: uint16(syncer.MaxInventory - i)}).Encode())
+		}
 	}
 }
 
-// settle heals the partition and stops mining. The losses and the lies go on.
-func (c *cluster) settle() {
+// tell sends all the liar's peers a message that its syncer would not.
+func (c *cluster) tell(data []byte) {
+	for _, to := range c.lying().links {
+		c.mail(letter{from: c.lying(), to: to, data: data})
+	}
+}
+
+func (c *cluster) mineOnGenesis() {
+	k := mazzaroth.NewKit(c.config)
+	for i := range 10 {
+		block := k.Add(fmt.Sprint(c.now, "/", i), "genesis")
+		c.liar.forged[block.Hash()], c.headers[block.Hash()], c.mined = block, &block.Header, append(c.mined, block)
+		c.tell((&syncer.Message{Kind: syncer.KindAnnounce, Hashes: []syncer.Hash{block.Hash()}}).Encode())
+	}
+}
+
+// ambush has a new node meet the liar first, which now has a chain of its own that is
+// just long enough to become final. Nothing is lost any more, but much is late.
+func (c *cluster) ambush() {
+	k := mazzaroth.NewKit(c.config)
+	last := k.Chain("light", "genesis", int(c.config.Params.FinalityDepth)+1)
+	whole := slices.IndexFunc(c.honest(), func(n *clusterNode) bool { return firstPosition(n.engine) == 0 })
+	if whole < 0 || !k.Block(last).Header.Weight.Lt(&c.best.Weight) {
+		return
+	}
+	good, bad, n := c.nodes[whole], c.lying(), &clusterNode{id: "new", config: c.config}
+	good.links, bad.links, n.links = append(good.links, n), []*clusterNode{n}, []*clusterNode{bad, good}
+	c.nodes, c.post, c.loss, c.liar.lie = []*clusterNode{good, n, bad}, make(map[int][]letter), 0, lie{}
+	for _, other := range good.links[:len(good.links)-1] {
+		good.syncer.RemovePeer(other.id)
+	}
+	light, err := k.Engine()
+	require.NoError(c.t, err)
+	c.start(bad, light)
+	judge := testkit.New(c.t, c.config)
+	_, err = judge.Import(slices.Concat(k.Blocks(), c.mined))
+	require.NoError(c.t, err)
+	good.side = true
+	c.start(n, testkit.New(c.t, n.config))
+	// In the end it must also stop waiting for the liar.
+	for began := c.now; n.engine.Best().Hash() != c.best.Hash() || n.engine.Final().Size < min(2, judge.Final().Size); c.step() {
+		require.Less(c.t, c.now, began+1000, "it stays at size %d, final at %d", n.engine.Best().Size, n.engine.Final().Size)
+		if c.now == began+12 {
+			good.side, c.liar.lie = false, lies[c.rng.IntN(len(lies))]
+		}
+	}
+	c.seen["ambushes"]++
+}
+
+// settle heals the partition and stops mining. The losses and the lies go on. It returns
+// an engine with every block.
+func (c *cluster) settle() *mazzaroth.Engine {
 	c.heal()
 	if late := c.honest()[len(c.honest())-1]; late.engine == nil {
 		c.start(late, testkit.New(c.t, late.config))
 	}
 	// In one import, an engine takes every fork.
-	judge := testkit.New(c.t, mazzaroth.Config{Params: c.params})
+	judge := testkit.New(c.t, c.config)
 	_, err := judge.Import(c.mined)
 	require.NoError(c.t, err)
 	want := judge.Best()
@@ -406,4 +514,5 @@ func (c *cluster) settle() {
 	for _, key := range testkit.Cast {
 		c.seen["payments accepted"] += int(testkit.Account(c.t, judge, key.Address()).Nonce)
 	}
+	return judge
 }

@@ -1,6 +1,7 @@
 package syncer
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 
@@ -11,19 +12,22 @@ import (
 type Progress struct {
 	Size, Goal               uint64
 	CatchingUp, NeedSnapshot bool
+	UpgradeAt                uint64
+	Outdated                 bool
 	Peers                    []PeerProgress
 }
 
 // PeerProgress is the public type of that name.
 type PeerProgress struct {
-	Peer string
-	Best Sized
-	Err  error
+	Peer      string
+	Best      Sized
+	Err       error
+	UpgradeAt uint64
 }
 
 // Progress tells how far the node has got in catching up.
 func (s *Syncer) Progress() (progress Progress, err error) {
-	_, err = s.call(func() { progress = s.progress() })
+	_, err = s.query(func() { progress = s.progress() })
 	return progress, err
 }
 
@@ -36,7 +40,7 @@ func (s *Syncer) progress() Progress {
 			continue
 		}
 		claim := p.status.Best
-		peer := PeerProgress{Peer: p.id, Best: claim}
+		peer := PeerProgress{Peer: p.id, Best: claim, UpgradeAt: p.upgradeAt}
 		ahead := ours.outrankedBy(&p.status.Weight, claim.Hash)
 		if s.now-p.heardAt > 2*s.timeout() {
 			peer.Err = fmt.Errorf("%w: it has sent no status for %d ticks", errs.Stalled, s.now-p.heardAt)
@@ -46,6 +50,10 @@ func (s *Syncer) progress() Progress {
 		if ahead && peer.Err == nil {
 			hope, progress.Goal = true, max(progress.Goal, claim.Size)
 			progress.CatchingUp = progress.CatchingUp || p.walk != nil
+		}
+		if p.upgradeAt > 0 {
+			progress.UpgradeAt = min(cmp.Or(progress.UpgradeAt, p.upgradeAt), p.upgradeAt)
+			progress.Outdated = progress.Outdated || ahead && claim.Size > p.upgradeAt
 		}
 		pruned = pruned || errors.Is(peer.Err, errs.Pruned)
 		progress.Peers = append(progress.Peers, peer)
@@ -66,6 +74,10 @@ func (s *Syncer) whyBehind(p *peer, ours *Outlook) error {
 	// A block that is held may be in mid-import; one that is located has been weighed.
 	at, located := s.chain.Locate(claim.Hash)
 	switch h := s.holding(claim.Hash); {
+	case claim.Size > p.parting && (p.err != nil || ours.Best.Size >= p.parting):
+		return p.whyParted()
+	case h == PutOff:
+		return fmt.Errorf("%w: the peer's best block has been put off", errs.Later)
 	case h == TooOld || claim.Size < ours.LeastSize || located && at.Fork < min(at.Size, ours.Final.Size):
 		return errForksTooLow
 	case h == Invalid || located && s.ahead(p):

@@ -4,23 +4,49 @@ import "slices"
 
 // This file tells peers what this node has.
 
-// status describes the chain. Where the tips are too many, each beat takes the next
-// lot of them.
+// status describes the chain. A light client claims nothing, so that no peer asks it
+// for blocks.
 func (s *Syncer) status() Status {
-	tips, turn := s.chain.Tips(), uint64(s.now/s.beat())
-	status := Status{Genesis: s.config.Genesis}
+	status := Status{Genesis: s.config.Genesis, Best: Sized{1, s.config.Genesis}}
+	if s.config.Light {
+		return status
+	}
 	s.ok(s.chain.Read(func(v View) error {
 		ours := v.Outlook()
 		status.Best, status.Weight = ours.Best, ours.Weight
-		for i := range uint64(min(len(tips), maxStatusTips)) {
-			tip := tips[(turn*maxStatusTips+i)%uint64(len(tips))]
-			if size := v.UnorderedSize(tip); size > 0 {
-				status.Tips = append(status.Tips, Sized{size, tip})
+		for tip := range v.Tips(s.tipsAfter) {
+			if status.Tips = append(status.Tips, tip); len(status.Tips) == maxStatusTips {
+				break
 			}
 		}
 		return nil
 	}))
 	return status
+}
+
+// beatStatus sends all peers a status. Where the tips are too many, each beat takes
+// the next lot of them.
+func (s *Syncer) beatStatus() {
+	status := s.status()
+	if s.tipsAfter = (Sized{}); len(status.Tips) == maxStatusTips {
+		s.tipsAfter = status.Tips[maxStatusTips-1]
+	}
+	for _, p := range s.peers {
+		s.sendStatus(p, status)
+	}
+}
+
+func (s *Syncer) sendStatus(p *peer, status Status) {
+	status.Hello = p.status == nil
+	s.send(p, (&Message{Kind: KindStatus, Status: status}).Encode())
+}
+
+// answer returns the reply to a request that has been given its tag.
+func (s *Syncer) answer(p *peer, request *Message) (*Message, error) {
+	if request.Kind == KindGetInventory {
+		return s.inventory(request)
+	}
+	return s.page(p, request)
 }
 
 // locator returns blocks of the head chain, newest first, at doubling distances
@@ -56,7 +82,7 @@ func appendMarks(marks []Hash, v View, top Sized, lowest uint64) ([]Hash, error)
 // inventory answers a request with the next blocks that the asker may lack, parents
 // first: the best block's order, and then the blocks outside it.
 func (s *Syncer) inventory(request *Message) (*Message, error) {
-	reply := &Message{Kind: KindInventory}
+	reply := &Message{Kind: KindInventory, Tag: request.Tag}
 	err := s.chain.Read(func(v View) error {
 		ours, limit := v.Outlook(), int(request.Limit)
 		start, err := sharedOrder(v, request.Hashes, request.Cursor)
@@ -99,19 +125,20 @@ func sharedOrder(v View, locator []Hash, cursor Cursor) (uint64, error) {
 	return max(1, told), nil
 }
 
-// encodedBlocks returns as many of the blocks, from the first on, as fit in a
-// message: at least one. A block that is not here is nil.
-func (s *Syncer) encodedBlocks(hashes []Hash) (items [][]byte, err error) {
-	room := s.MaxMessageBytes() - pageOverhead + itemOverhead
-	for _, hash := range hashes {
-		data, err := s.chain.Encoded(hash)
+// page answers with as many of the blocks or headers, from the first on, as fit in a
+// message to the peer: at least one. One that is not here, or not for it, is nil.
+func (s *Syncer) page(p *peer, request *Message) (*Message, error) {
+	reply := &Message{Kind: KindBlocks, Tag: request.Tag}
+	room := maxMessageBytes(p.maxBlockBytes) - pageOverhead + itemOverhead
+	for _, hash := range request.Hashes {
+		data, err := s.chain.Encoded(hash, request.Kind == KindGetHeaders, p.parting)
 		if err != nil {
 			return nil, err
 		}
 		if room -= itemOverhead + len(data); room < 0 {
 			break
 		}
-		items = append(items, data)
+		reply.Items = append(reply.Items, data)
 	}
-	return items, nil
+	return reply, nil
 }

@@ -3,7 +3,6 @@
 package syncer
 
 import (
-	"bytes"
 	"cmp"
 	"crypto/sha256"
 	"fmt"
@@ -14,10 +13,21 @@ import (
 
 // Config is a syncer's settings, all of them given.
 type Config struct {
-	TimeoutTicks  int
-	NoRelay       bool
-	Genesis       Hash
-	MaxBlockBytes uint64
+	TimeoutTicks int
+	NoRelay      bool
+	Genesis      Hash
+	// PeerBudget is what a tick adds to each peer's credit.
+	PeerBudget                int
+	MergeDepth, FinalityDepth uint64
+	// Eras is the schedule of rules, from genesis on.
+	Eras []Era
+
+	// Light means that the chain takes headers alone, and has nothing to give.
+	Light bool
+	// Start is the block at which a light chain is yet to start, or zero. It needs the
+	// headers of that block's past down to the size StartFloor.
+	Start      Sized
+	StartFloor uint64
 }
 
 // Output is what one call leaves for the caller to do.
@@ -43,6 +53,8 @@ type Offence struct {
 type Syncer struct {
 	chain  Chain
 	config Config
+	// The largest limits of any era.
+	maxBlockBytes, maxMergeSet uint64
 	// The sizes of pages, which tests lower.
 	inventoryLimit, pageLimit int
 
@@ -55,6 +67,12 @@ type Syncer struct {
 	// busyUntil is in the future while a long catch-up is adding blocks.
 	busyUntil int64
 	pace      pace
+	hold      hold
+	tipsAfter Sized // where the next status goes on
+	// The chain had no room for the shunned blocks, nor lately for an old side block
+	// if crampedUntil is in the future.
+	shunned      recentSet
+	crampedUntil int64
 
 	// The results of the call in progress.
 	out   Output
@@ -67,29 +85,41 @@ type peer struct {
 	status  *Status // nil until the handshake
 	heardAt int64   // when that came
 
+	helloAt int64 // when it last said hello
+
+	terms
+	budget
+	promise promise
 	fetchState
 	walkState
 }
 
 // New returns a syncer without peers.
 func New(chain Chain, config Config) *Syncer {
-	return &Syncer{
+	s := &Syncer{
 		chain: chain, config: config, inventoryLimit: maxInventory, pageLimit: maxPageBlocks,
 		byID: make(map[string]*peer), claims: make(map[Hash]*request),
 	}
+	for _, era := range config.Eras {
+		s.maxBlockBytes, s.maxMergeSet = max(s.maxBlockBytes, era.MaxBlockBytes), max(s.maxMergeSet, era.MaxMergeSet)
+	}
+	return s
 }
 
 // MaxMessageBytes returns the length of the longest message. It may be called at any time.
-func (s *Syncer) MaxMessageBytes() int { return maxMessageBytes(s.config.MaxBlockBytes) }
+func (s *Syncer) MaxMessageBytes() int { return maxMessageBytes(s.maxBlockBytes) }
 
 // AddPeer starts the handshake with a peer. Both sides must add each other. Adding a
 // peer again starts afresh, as after a new connection.
 func (s *Syncer) AddPeer(id string) (Output, error) {
 	return s.call(func() {
-		s.remove(s.byID[id])
-		p := &peer{id: id, heardAt: s.now}
+		p := &peer{id: id, heardAt: s.now, terms: s.termsOf(nil), budget: budget{credit: s.fullCredit()}}
+		if old := s.byID[id]; old != nil {
+			p.credit = old.credit
+			s.remove(old)
+		}
 		s.peers, s.byID[id] = append(s.peers, p), p
-		s.sendStatus(p)
+		s.sendStatus(p, s.status())
 	})
 }
 
@@ -117,15 +147,20 @@ func (s *Syncer) Receive(from string, data []byte) (Output, error) {
 func (s *Syncer) Tick() (Output, error) {
 	return s.call(func() {
 		if s.now++; s.now%s.beat() == 0 {
-			s.sendStatus(s.peers...)
+			s.beatStatus()
 		}
 		if s.now%s.timeout() == 0 && !s.config.NoRelay {
 			// For peers that are new, have restarted or lost a message.
 			s.spreadTxs(nil, s.chain.NextPooled())
 		}
+		if result, err := s.chain.Retry(); s.ok(err) && !s.config.NoRelay {
+			s.announce(nil, result.Added)
+		}
 		s.chaseMissing()
 		s.keepPace()
 		for _, p := range slices.Clone(s.peers) {
+			s.regreet(p)
+			s.refill(p)
 			s.expireFetches(p)
 			s.tickWalk(p)
 			s.reviewOrphans(p)
@@ -147,6 +182,16 @@ func (s *Syncer) AnnounceTxs(txs ...[]byte) (Output, error) {
 
 // call runs one step of the state machine, and collects its results.
 func (s *Syncer) call(step func()) (Output, error) {
+	return s.query(func() {
+		if step(); s.fault == nil {
+			s.reviewHold()
+		}
+	})
+}
+
+// query is call for a step that leaves the hold on finality alone.
+func (s *Syncer) query(step func()) (Output, error) {
+	s.out, s.fault = Output{}, nil // The last call may have ended in a panic of the chain's.
 	if s.ok(s.chain.Read(func(View) error { return nil })) {
 		step()
 	}
@@ -175,33 +220,29 @@ func (s *Syncer) beat() int64 { return s.timeout() / 4 }
 
 // handle returns the rule that the message breaks, if any.
 func (s *Syncer) handle(p *peer, data []byte) error {
-	m, err := Decode(data, s.config.MaxBlockBytes)
+	m, err := Decode(data, s.maxBlockBytes)
 	switch {
 	case err != nil:
 		return err
 	case m.Kind == KindStatus:
 		return s.takeStatus(p, &m.Status)
+	case m.Kind == KindBlocks && m.Tag == GreetingTag:
+		s.takeGreeting(p, m.Items[0])
 	case p.status == nil: // Its status is late or lost, or this node has restarted.
-		return nil
-	}
-	switch m.Kind {
-	case KindAnnounce:
-		s.takeOffers(p, m.Hashes)
-	case KindGetInventory:
-		if reply, err := s.inventory(m); s.ok(err) {
-			reply.Tag = sha256.Sum256(data)
-			s.send(p, reply.Encode())
+	case m.Kind == KindAnnounce:
+		if p.spend(messageCost + itemCost*len(m.Hashes)) {
+			s.takeOffers(p, m.Hashes)
 		}
-	case KindGetBlocks:
-		if items, err := s.encodedBlocks(m.Hashes); s.ok(err) {
-			s.send(p, (&Message{Kind: KindBlocks, Tag: sha256.Sum256(data), Items: items}).Encode())
-		}
-	case KindInventory:
+	case m.Kind == KindInventory:
 		return s.takeInventory(p, m)
-	case KindBlocks:
+	case m.Kind == KindBlocks:
 		return cmp.Or(s.takePage(p, m), s.takeFetched(p, m))
-	default:
+	case s.config.Light:
+	case m.Kind == KindTxs:
 		return s.takeTxs(p, m.Items)
+	default:
+		m.Tag = sha256.Sum256(data)
+		s.takeRequest(p, m)
 	}
 	return nil
 }
@@ -211,13 +252,23 @@ func (s *Syncer) takeStatus(p *peer, status *Status) error {
 		return fmt.Errorf("%w: the peer has genesis %x, and this node %x", errs.Network, status.Genesis, ours)
 	}
 	first := p.status == nil
+	if !p.spend(messageCost+itemCost*len(status.Tips)) && !first {
+		return nil
+	}
 	p.status, p.heardAt = status, s.now
-	if status.Hello {
-		s.sendStatus(p)
+	if status.Hello { // It has restarted, maybe as another release.
+		p.terms = s.termsOf(nil)
+	}
+	if (status.Hello || first) && p.spend(helloCost) {
+		if p.helloAt = s.now; status.Hello {
+			s.sendStatus(p, s.status())
+		}
+		s.greet(p)
 	}
 	// No other path will bring what was mined before the two met.
 	if s.aim(p); first {
 		p.startAt = s.now
+		s.renew(p)
 	}
 	return nil
 }
@@ -236,22 +287,18 @@ func (s *Syncer) send(p *peer, data []byte) {
 	}
 }
 
-func (s *Syncer) sendStatus(peers ...*peer) {
-	m := Message{Kind: KindStatus, Status: s.status()}
-	for _, p := range peers {
-		m.Status.Hello = p.status == nil
-		s.send(p, m.Encode())
+// audience returns the peers that can use news from this node, but one.
+func (s *Syncer) audience(except *peer) (peers []*peer) {
+	if s.config.Light {
+		return nil
 	}
-}
-
-// broadcast sends a message to every peer that is past the handshake, but one.
-func (s *Syncer) broadcast(except *peer, m *Message) {
-	data := m.Encode()
+	size := s.chain.Outlook().Best.Size
 	for _, p := range s.peers {
-		if p != except && p.status != nil {
-			s.send(p, bytes.Clone(data))
+		if p != except && p.status != nil && size <= p.parting {
+			peers = append(peers, p)
 		}
 	}
+	return peers
 }
 
 func (s *Syncer) blame(p *peer, err error) {
@@ -269,7 +316,7 @@ func (s *Syncer) remove(p *peer) {
 	for _, r := range p.fetches {
 		s.release(r)
 	}
-	p.removed, p.fetchState = true, fetchState{}
+	p.removed, p.fetchState, p.waiting = true, fetchState{}, nil
 	delete(s.byID, p.id)
 	s.peers = slices.DeleteFunc(s.peers, func(q *peer) bool { return q == p })
 }

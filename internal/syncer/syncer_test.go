@@ -393,9 +393,9 @@ func TestSyncKeepsNoSliceOfTheCallers(t *testing.T) {
 	m.link(a, b)
 	for round := 0; b.best() != a.best(); round++ {
 		require.Less(t, round, 10*syncTimeout)
-		for i := 0; len(m.queue) > 0; i++ {
+		for len(m.queue) > 0 {
 			data := m.queue[0].Data
-			if i == 4 { // lost, so that the request is sent again
+			if round == 0 && syncer.Kind(data[1]) == syncer.KindGetBlocks { // lost, so that the request is sent again
 				m.queue = m.queue[1:]
 			} else {
 				m.deliverOne()

@@ -50,15 +50,25 @@ func (s *Syncer) attempt(p *peer) attempt {
 type walk struct {
 	cursor    Cursor
 	inventory *request // in flight
+	locator   []Hash   // that of the last such request
 	floor     uint64   // that of its locator
 	more      bool     // the peer has more to list
 	far       bool     // the list has taken more than one message
 	gap       bool
+	next      uint64 // the position after those listed, or 0 before the first reply
+	leastSide uint64 // the size from which side blocks are listed
 
 	queue      []listedBlock // not yet asked for
 	pages      []*page
 	pageBlocks int
 	askedAt    int64 // when it last got to ask for a page
+
+	// A walk with a scale imports nothing, and nor does one that gathers the past of
+	// a checkpoint. A voucher is for what the walk before it weighed.
+	scale              *scale
+	gathered           []Block
+	voucher            *voucher
+	weighed, mustWeigh bool
 
 	added bool
 	// waste counts what was listed in vain since a listed block last joined the DAG.
@@ -66,8 +76,10 @@ type walk struct {
 }
 
 type listedBlock struct {
-	hash    Hash
-	ordered bool // the peer's best block cannot be had without it
+	hash     Hash
+	position uint64
+	vouched  bool
+	ordered  bool // the peer's best block cannot be had without it
 }
 
 // A page is a request for listed blocks, and its reply until that can be imported.
@@ -81,7 +93,8 @@ func (p *walkState) walkingFar() bool { return p.walk != nil && p.walk.far }
 
 // outOfReach reports whether the peer's new blocks cannot be joined to this node's.
 func (p *walkState) outOfReach() bool {
-	return errors.Is(p.err, errs.Pruned) || errors.Is(p.err, errs.Finality)
+	return errors.Is(p.err, errs.Pruned) || errors.Is(p.err, errs.Finality) ||
+		errors.Is(p.err, errs.Outdated) || errors.Is(p.err, errIdle)
 }
 
 // aim sets the goal to a block of the peer's status that is worth having, unless the
@@ -93,14 +106,30 @@ func (s *Syncer) aim(p *peer) {
 	if p.walk != nil || p.goal != nil && !s.holding(*p.goal).settled() {
 		return
 	}
-	p.goal = nil
-	leastSize := s.chain.Outlook().LeastSize
-	for _, block := range append([]Sized{p.status.Best}, p.status.Tips...) {
-		if block.Size >= leastSize && !s.holding(block.Hash).settled() {
-			p.goal, p.startAt = &block.Hash, s.now+s.beat()
-			return
+	p.goal, p.startAt = s.chooseGoal(p), s.now+s.beat()
+}
+
+func (s *Syncer) chooseGoal(p *peer) *Hash {
+	if s.starting() {
+		if p.status.Best.Size < s.config.Start.Size {
+			return nil
+		}
+		return new(s.config.Start.Hash)
+	}
+	lacks := func(block Sized, leastSize uint64) bool {
+		return block.Size >= leastSize && s.holding(block.Hash) < PutOff
+	}
+	best, leastSize := p.status.Best, s.chain.Outlook().LeastSize
+	if lacks(best, leastSize) && (!s.shunned.has(best.Hash) || s.ahead(p)) {
+		return &best.Hash
+	}
+	leastSize = max(leastSize, s.mergeable())
+	for _, tip := range p.status.Tips {
+		if !s.shunned.has(tip.Hash) && lacks(tip, leastSize) {
+			return &tip.Hash
 		}
 	}
+	return nil
 }
 
 func (s *Syncer) startWalk(p *peer) {
@@ -111,26 +140,40 @@ func (s *Syncer) startWalk(p *peer) {
 		p.goal = nil
 		return
 	}
-	leastSize := s.chain.Outlook().LeastSize
-	p.walk = &walk{cursor: Cursor{Side: Sized{Size: leastSize}}, more: true, pageBlocks: firstPageBlocks, askedAt: s.now}
-	if p.late {
-		p.walk.pageBlocks = 1
-	}
+	p.walk = s.newWalk(p)
 }
+
+func (s *Syncer) newWalk(p *peer) *walk {
+	w := &walk{leastSide: s.chain.Outlook().LeastSize, more: true, pageBlocks: firstPageBlocks, askedAt: s.now}
+	if s.now < s.crampedUntil {
+		w.leastSide = max(w.leastSide, s.mergeable())
+	}
+	if w.cursor.Side.Size = w.leastSide; s.starting() {
+		w.cursor.Anchor, w.cursor.Position = p.status.Best.Hash, s.firstGathered()
+	}
+	if p.late {
+		w.pageBlocks = 1
+	}
+	return w
+}
+
+// imports reports whether what a walk fetches goes to the chain. Only then does it
+// claim blocks, or heed the claims of others.
+func (s *Syncer) imports(w *walk) bool { return w.scale == nil && !s.starting() }
 
 func (s *Syncer) advanceWalk(p *peer) {
 	if p.walk == nil {
 		s.startWalk(p)
 	}
 	for p.walk != nil && len(p.walk.pages) > 0 && p.walk.pages[0].blocks != nil {
-		s.importPage(p, p.walk)
+		s.usePage(p, p.walk)
 	}
 	w := p.walk
 	if w == nil || s.fault != nil {
 		return
 	}
 	for len(w.pages) < pagesAhead {
-		listed := s.nextPage(w)
+		listed := s.nextPage(p)
 		if len(listed) == 0 {
 			break
 		}
@@ -141,13 +184,26 @@ func (s *Syncer) advanceWalk(p *peer) {
 	case w.waste > 2*(recent+maxInventory):
 		s.endWalk(p, fmt.Errorf("%w: it listed %d blocks in a row that are of no use", errs.Stalled, w.waste), true)
 	case w.more && w.inventory == nil && len(w.queue) < s.inventoryLimit:
-		if locator, floor, err := s.locator(); s.ok(err) {
-			m := &Message{Kind: KindGetInventory, Limit: uint16(s.inventoryLimit), Cursor: w.cursor, Hashes: locator}
-			w.inventory, w.floor = s.ask(p, m, 0), floor
-		}
+		s.askInventory(p)
 	case !w.more && len(w.queue) == 0 && len(w.pages) == 0:
-		s.finishWalk(p)
+		if s.finishWalk(p); p.walk != nil {
+			s.advanceWalk(p)
+		}
 	}
+}
+
+func (s *Syncer) askInventory(p *peer) {
+	w := p.walk
+	locator, floor, err := s.locator()
+	if !s.ok(err) {
+		return
+	}
+	// What was weighed must be listed in the same steps again, however the chain has grown.
+	if w.voucher != nil && w.cursor.Position < w.voucher.end {
+		locator = w.voucher.locator
+	}
+	m := &Message{Kind: KindGetInventory, Limit: uint16(s.inventoryLimit), Cursor: w.cursor, Hashes: locator}
+	w.inventory, w.locator, w.floor = s.ask(p, m, 0), locator, floor
 }
 
 func (s *Syncer) takeInventory(p *peer, m *Message) error {
@@ -155,56 +211,105 @@ func (s *Syncer) takeInventory(p *peer, m *Message) error {
 	if w == nil || w.inventory == nil || w.inventory.tag != m.Tag {
 		return nil
 	}
-	listed := slices.Concat(m.Hashes, m.Side)
-	if len(listed) > s.inventoryLimit {
-		return fmt.Errorf("%w: %d blocks listed for %d", errs.Reply, len(listed), s.inventoryLimit)
+	count := len(m.Hashes) + len(m.Side)
+	if count > s.inventoryLimit {
+		return fmt.Errorf("%w: %d blocks listed for %d", errs.Reply, count, s.inventoryLimit)
 	}
-	if start := m.Cursor.Position - uint64(len(m.Hashes)); start < w.floor && w.cursor.Position == 0 {
-		s.endWalk(p, errForksTooLow, true)
+	if m.Cursor.Position <= uint64(len(m.Hashes)) {
+		s.endWalk(p, fmt.Errorf("%w: it lists %d blocks between genesis and position %d", errs.Stalled, len(m.Hashes), m.Cursor.Position), true)
 		return nil
 	}
-	w.inventory, w.cursor, w.more = nil, m.Cursor, len(listed) == s.inventoryLimit
+	if !p.promise.listed {
+		p.promise.listed = true
+		s.renew(p)
+	}
+	w.inventory, w.cursor, w.more = nil, m.Cursor, count == s.inventoryLimit
 	w.far, w.gap = w.far || w.more, w.gap || m.Gap
-	for i, block := range listed {
-		if s.holding(block).settled() {
-			w.waste++
+	if err := s.enqueue(p, m.Cursor.Position-uint64(len(m.Hashes)), m.Hashes, m.Side); err != nil {
+		s.endWalk(p, err, errors.Is(err, errForksTooLow))
+	}
+	return nil
+}
+
+// enqueue takes a stretch of the peer's order from a position on, and blocks outside
+// it. An error says why the walk cannot go on.
+func (s *Syncer) enqueue(p *peer, start uint64, order, side []Hash) (err error) {
+	w := p.walk
+	switch {
+	case s.starting():
+		if order, err = s.listPast(w, start, order); err != nil {
+			return err
+		}
+	case w.next == 0 && start < w.floor:
+		return errForksTooLow
+	case w.next == 0 && len(order) > 0:
+		s.beginWeighing(p, start)
+	}
+	if w.scale != nil && !w.scale.list(start, order) {
+		order, w.more = nil, false // The peer has had a reorg, so this is all there is to weigh.
+	}
+	if !s.imports(w) {
+		side, w.more = nil, w.more && len(side) == 0
+	}
+	var vouched int
+	if w.next = start + uint64(len(order)); w.voucher != nil {
+		vouched = w.voucher.covers(start, order)
+	}
+	for i, block := range slices.Concat(order, side) {
+		listed := listedBlock{hash: block, position: start + uint64(i), ordered: i < len(order), vouched: i < vouched}
+		if s.needless(p, listed) == Unseen {
+			w.queue = append(w.queue, listed)
 		} else {
-			w.queue = append(w.queue, listedBlock{block, i < len(m.Hashes)})
+			w.waste++
 		}
 	}
 	return nil
 }
 
-// nextPage takes blocks off the queue, up to one that is being fetched already.
-func (s *Syncer) nextPage(w *walk) (listed []listedBlock) {
+// needless returns how a listed block has been settled, or Unseen if it is to be fetched.
+func (s *Syncer) needless(p *peer, listed listedBlock) Holding {
+	h := s.holding(listed.hash)
+	switch {
+	case h == Added && listed.ordered:
+		p.promise.shown = listed.hash
+	case !listed.ordered && s.shunned.has(listed.hash):
+		return TooOld
+	case !h.settled():
+		return Unseen
+	}
+	return h
+}
+
+// nextPage takes blocks off the queue, up to one that is being fetched already. All of
+// a page is vouched for, or none.
+func (s *Syncer) nextPage(p *peer) (listed []listedBlock) {
+	w := p.walk
 	for ; len(w.queue) > 0 && len(listed) < min(w.pageBlocks, s.pageLimit); w.queue = w.queue[1:] {
-		switch next := w.queue[0]; {
-		case s.claimed(next.hash):
-			return listed
-		case !s.passOver(w, next.hash):
+		next := w.queue[0]
+		if s.imports(w) && s.claimed(next.hash) || len(listed) > 0 && next.vouched != listed[0].vouched {
+			break
+		}
+		switch h := s.needless(p, next); {
+		case h == Unseen:
 			listed = append(listed, next)
+		case h == Added && s.imports(w):
+			w.waste = 0
+		default:
+			w.waste++
 		}
 	}
 	return listed
 }
 
-// passOver reports whether a listed block has been settled since.
-func (s *Syncer) passOver(w *walk, block Hash) bool {
-	h := s.holding(block)
-	if h == Added {
-		w.waste = 0
-	} else if h.settled() {
-		w.waste++
-	}
-	return h.settled()
-}
-
 func (s *Syncer) askPage(p *peer, listed []listedBlock, claimFor int64) *page {
-	m := &Message{Kind: KindGetBlocks, Hashes: make([]Hash, len(listed))}
+	hashes := make([]Hash, len(listed))
 	for i := range listed {
-		m.Hashes[i] = listed[i].hash
+		hashes[i] = listed[i].hash
 	}
-	return &page{request: s.ask(p, m, claimFor), listed: listed}
+	if !s.imports(p.walk) {
+		claimFor = 0
+	}
+	return &page{request: s.askBlocks(p, hashes, !s.imports(p.walk), claimFor), listed: listed}
 }
 
 func (s *Syncer) takePage(p *peer, m *Message) (err error) {
@@ -225,12 +330,28 @@ func (s *Syncer) takePage(p *peer, m *Message) (err error) {
 	return nil
 }
 
-// importPage imports the first page, and asks again for what did not fit in it.
-func (s *Syncer) importPage(p *peer, w *walk) {
+// usePage deals with the first page, and asks again for what did not fit in it.
+func (s *Syncer) usePage(p *peer, w *walk) {
 	g := w.pages[0]
 	w.pages = slices.Delete(w.pages, 0, 1)
 	s.release(g.request)
-	refused, added := s.importFrom(p, g.hashes, g.blocks)
+	switch {
+	case s.starting():
+		s.gatherPage(p, g)
+	case w.scale != nil:
+		s.weighPage(p, g)
+	default:
+		s.importPage(p, g)
+	}
+	if rest := g.listed[len(g.blocks):]; len(rest) > 0 && p.walk == w {
+		// The claim is not renewed, or a trickle would keep it for ever.
+		w.pages = slices.Insert(w.pages, 0, s.askPage(p, rest, g.claimEnds-s.now))
+	}
+}
+
+func (s *Syncer) importPage(p *peer, g *page) {
+	w := p.walk
+	refused, added := s.importFrom(p, g.hashes, g.blocks, g.listed[0].vouched)
 	if p.removed {
 		return
 	}
@@ -243,26 +364,56 @@ func (s *Syncer) importPage(p *peer, w *walk) {
 		if w.far {
 			s.busyUntil = s.now + s.timeout()
 		}
+		s.creditPage(p, g, refused)
 	}
 	for i, block := range g.blocks {
-		if err := w.obstacle(g.listed[i], block, refused[g.hashes[i]].Err); err != nil {
-			s.endWalk(p, err, block != nil)
+		if block == nil && g.listed[i].ordered {
+			s.endLacking(p, g.listed[i])
+			return
+		}
+		refusal := refused[g.hashes[i]].Err
+		if errors.Is(refusal, errs.NoRoom) && s.cramp(p, g.listed[i]) {
+			return
+		}
+		if err := w.obstacle(g.listed[i], refusal); err != nil {
+			s.endWalk(p, err, !errors.Is(err, errs.Later))
 			return
 		}
 	}
-	if rest := g.listed[len(g.blocks):]; len(rest) > 0 {
-		// The claim is not renewed, or a trickle would keep it for ever.
-		w.pages = slices.Insert(w.pages, 0, s.askPage(p, rest, g.claimEnds-s.now))
+}
+
+// creditPage counts what an imported page added to the peer's head chain towards its
+// hold on finality.
+func (s *Syncer) creditPage(p *peer, g *page, refused map[Hash]Refusal) {
+	var bytes uint64
+	for i, block := range g.blocks {
+		if block != nil && g.listed[i].ordered && refused[g.hashes[i]].Err == nil {
+			p.promise.shown, bytes = g.hashes[i], bytes+s.pageShare(block)
+		}
+	}
+	if g.listed[0].vouched { // It is known to be heavier, and to have an end.
+		s.renew(p)
+	} else if at, found := s.chain.Locate(p.promise.shown); found {
+		s.credit(p, &at.Weight, bytes)
+	}
+}
+
+// endLacking ends a walk in which the peer did not send a block of its own order.
+func (s *Syncer) endLacking(p *peer, listed listedBlock) {
+	if listed.position >= p.parting {
+		s.endWalk(p, p.whyParted(), true)
+	} else {
+		s.endWalk(p, fmt.Errorf("%w: it lacks block %x, which it listed", errs.Stalled, listed.hash), false)
 	}
 }
 
 // obstacle tells why what became of a block rules out the rest of the walk, if it does.
-func (w *walk) obstacle(listed listedBlock, block Block, refusal error) error {
+func (w *walk) obstacle(listed listedBlock, refusal error) error {
 	switch {
 	case !listed.ordered:
 		return nil
-	case block == nil:
-		return fmt.Errorf("%w: it lacks block %x, which it listed", errs.Stalled, listed.hash)
+	case errors.Is(refusal, errs.Outdated) || errors.Is(refusal, errs.Later):
+		return refusal
 	case errors.Is(refusal, errs.Pruned):
 		return errForksTooLow
 	case errors.Is(refusal, errs.Orphan):
@@ -282,9 +433,14 @@ func (w *walk) shortfall() error {
 }
 
 func (s *Syncer) finishWalk(p *peer) {
-	if s.holding(*p.goal).settled() {
+	switch {
+	case s.starting():
+		s.finishGathering(p)
+	case p.walk.scale != nil:
+		s.finishWeighing(p)
+	case s.holding(*p.goal) >= PutOff || s.shunned.has(*p.goal) && !s.ahead(p):
 		s.endWalk(p, nil, true)
-	} else {
+	default:
 		s.endWalk(p, p.walk.shortfall(), true)
 	}
 }
@@ -327,6 +483,10 @@ func (s *Syncer) tickWalk(p *peer) {
 	for _, r := range waiting {
 		if r == nil || s.now < r.deadline {
 			continue
+		}
+		if r.bare && !p.greeted { // It has restarted, and may no longer understand.
+			s.dropWalk(p)
+			return
 		}
 		p.late, w.pageBlocks = true, max(1, w.pageBlocks/2)
 		if r.tries >= patientTries {

@@ -193,10 +193,20 @@ func TestSyncGetsPastEveryLie(t *testing.T) {
 			m.tick(syncTimeout + 1)
 			require.Equal(t, good.best(), b.best())
 
-			b.requireQuiet()
+			if lie.name == "claims that come and go" { // Each new claim is tried, after the longest wait.
+				m.tick(60 * syncTimeout)
+				bad.lie("false weight")
+				m.tick(20 * syncTimeout)
+			} else {
+				b.requireQuiet()
+			}
 			require.Less(t, b.sent[syncer.KindGetInventory], 20)
 			progress := b.mustProgress()
-			require.Equal(t, mazzaroth.SyncProgress{Size: 201, Goal: 201, Peers: progress.Peers}, progress)
+			want := mazzaroth.SyncProgress{Size: 201, Goal: 201, Peers: progress.Peers}
+			if lie.name == "false upgrade" {
+				want.UpgradeAt, want.Outdated = 2, true
+			}
+			require.Equal(t, want, progress)
 			if rule := offences[lie.name]; rule != nil {
 				b.requireOffence("bad", rule)
 			} else if lie.name != "flipped bits" {
@@ -211,7 +221,7 @@ func TestSyncDoesNotWaitLongForATrickle(t *testing.T) {
 	slow, b, good := m.node("slow", k, k.Blocks()...), m.node("b", k), m.node("good", k, k.Blocks()...)
 	var held [][]byte
 	slow.twist = func(data []byte) []byte {
-		if page := mustDecode(t, data, blockBytesCeiling); page.Kind == syncer.KindBlocks {
+		if page := mustDecode(t, data, blockBytesCeiling); page.Kind == syncer.KindBlocks && !isGreeting(data) {
 			page.Items = page.Items[:1]
 			held = append(held, page.Encode())
 			return nil
@@ -258,8 +268,7 @@ func TestSyncReportsAPeerThatDoesNotDeliver(t *testing.T) {
 		a, b := m.node("a", k), m.node("b", k)
 		m.connect(a, b)
 		testkit.Import(t, a.engine, k.Blocks()...)
-		l := &liar{t: t, lie: lies[slices.IndexFunc(lies, func(l lie) bool { return l.name == name })], limit: syncer.MaxInventory}
-		a.twist = func(data []byte) []byte { return l.twist(a.engine, data) }
+		a.lie(name)
 		m.tick(8 * syncTimeout)
 		progress := b.mustProgress()
 		require.ErrorIs(t, progress.Peers[0].Err, mazzaroth.ErrStalled, name)
