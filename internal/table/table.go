@@ -9,6 +9,8 @@ import (
 	"hash/maphash"
 	"iter"
 	"math/bits"
+	"runtime"
+	"slices"
 )
 
 // MaxKey is the length of the longest key.
@@ -89,9 +91,22 @@ func (t *Table) Get(key []byte) []byte {
 // All yields every record, in no set order. They are good until the next change.
 func (t *Table) All() iter.Seq2[[]byte, []byte] {
 	return func(yield func(key, value []byte) bool) {
-		for _, slot := range t.slots {
-			if slot != 0 && !yield(t.record(cell(slot))) {
-				return
+		for slots := range slices.Chunk(t.slots, 4*WarmGroup) {
+			// The cells are scattered, so wait for a group's cache misses together.
+			var cells [4 * WarmGroup]cell
+			n, warmed := 0, byte(0)
+			for _, slot := range slots {
+				cells[n] = cell(slot)
+				n += int(min(slot, 1))
+			}
+			for _, c := range cells[:n] {
+				warmed += t.bytes(c)[0]
+			}
+			runtime.KeepAlive(warmed)
+			for _, c := range cells[:n] {
+				if !yield(t.record(c)) {
+					return
+				}
 			}
 		}
 	}
