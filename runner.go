@@ -97,6 +97,15 @@ func NewRunner(engine *Engine, config RunnerConfig) (*Runner, error) {
 	return newRunner(engine, syncer, config)
 }
 
+// NewLightRunner returns a runner that keeps a light client in step. It leaves
+// [RunnerConfig.Sync] aside, and answers Submit, SubmitTx and Mine with [ErrConfig].
+func NewLightRunner(client *LightClient, config RunnerConfig) (*Runner, error) {
+	if client == nil {
+		return nil, fmt.Errorf("%w: the light client is nil", ErrConfig)
+	}
+	return newRunner(nil, client.Syncer(), config)
+}
+
 // claimPatience is how long a claim without blocks holds the miner.
 const claimPatience = 5 * time.Second
 
@@ -121,7 +130,10 @@ func newRunner(engine *Engine, syncer *Syncer, config RunnerConfig) (*Runner, er
 		runner.Limits{MaxPeers: config.MaxPeers, MaxMessage: syncer.MaxMessageBytes(), Timeout: config.Timeout},
 		runner.Protocol[PeerID]{Join: r.join, Receive: r.receive, Leave: r.leave},
 	)
-	return r, r.look()
+	if err := r.look(); err != nil {
+		return nil, err
+	}
+	return r, nil
 }
 
 var errStopped = errs.Reword(ErrClosed, "the runner has stopped")
@@ -139,7 +151,13 @@ func (r *Runner) Run(ctx context.Context) error {
 		defer r.hub.Stop(errStopped)
 		_ = r.hub.Do(ctx, r.run) // Whatever goes wrong stops the hub.
 	}()
-	if err := r.hub.Err(); !errors.Is(err, errStopped) {
+	// With no more ticks to come, the syncer must not go on holding finality back.
+	out, err := r.syncer.letGo()
+	_ = r.dispatch(out, err, nil)
+	if cause := r.hub.Err(); !errors.Is(cause, errStopped) {
+		return cause
+	}
+	if errors.Is(err, ErrFault) {
 		return err
 	}
 	return nil

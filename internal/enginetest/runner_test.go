@@ -394,3 +394,28 @@ func TestRunnerRefusesBadSettings(t *testing.T) {
 	require.NoError(t, r.Run(ctx))
 	require.ErrorIs(t, r.Run(ctx), mazzaroth.ErrConfig)
 }
+
+func TestRunnerKeepsALightClientInStep(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		full := startNode(t, runnerNetwork(), mazzaroth.RunnerConfig{})
+		require.NoError(t, <-full.mine(mazzaroth.Mining{Blocks: 50}))
+		client, err := mazzaroth.NewLightClient(runnerNetwork(), mazzaroth.SyncConfig{}, mazzaroth.Checkpoint{})
+		require.NoError(t, err)
+		var hangUps atomic.Int64
+		config := dialling("light", pointerTo(full))
+		config.OnHangUp = func(mazzaroth.PeerID, error) { hangUps.Add(1) }
+		light, err := mazzaroth.NewLightRunner(client, config)
+		require.NoError(t, err)
+		ctx, cancel := context.WithCancel(t.Context())
+		ended := async(func() error { return light.Run(ctx) })
+
+		require.NoError(t, <-full.mine(mazzaroth.Mining{Blocks: 5, Pace: time.Minute}))
+		time.Sleep(5 * time.Second)
+		require.Equal(t, full.engine.Best(), client.Best())
+		require.Zero(t, hangUps.Load())
+		require.ErrorIs(t, light.Mine(ctx, mazzaroth.Mining{}), mazzaroth.ErrConfig)
+		require.ErrorIs(t, light.SubmitTx([]byte{1}), mazzaroth.ErrConfig)
+		cancel()
+		require.NoError(t, <-ended)
+	})
+}

@@ -313,12 +313,21 @@ func TestSnapshotOfAMillionAccounts(t *testing.T) {
 		t.Skip("it runs with -long")
 	}
 	p := testkit.FundedParams()
-	for i := range uint64(1_000_000 - len(testkit.Cast)) {
-		p.Balances[mazzaroth.Address(mazzaroth.HashOf(binary.BigEndian.AppendUint64(nil, i)))] = 1
-	}
 	p.Balances[testkit.Cast[0].Address()] = 1 << 40
 	config := mazzaroth.NewKit(mazzaroth.Config{Params: p}).Config()
 	e, nonce := testkit.New(t, config), uint64(0)
+	const fanOut = 250
+	for ; nonce < 1_000_000/fanOut; nonce++ {
+		tx := mazzaroth.Transaction{Entries: []mazzaroth.TxEntry{{Address: testkit.Cast[0].Address(), Pays: fanOut, Nonce: nonce}}}
+		for i := range uint64(fanOut) {
+			to := mazzaroth.Address(mazzaroth.HashOf(binary.BigEndian.AppendUint64(nil, nonce*fanOut+i)))
+			tx.Entries = append(tx.Entries, mazzaroth.TxEntry{Address: to, Receives: 1})
+		}
+		require.NoError(t, tx.Sign(e.Network(), testkit.Cast[0]))
+		data, err := tx.MarshalBinary()
+		require.NoError(t, err)
+		testkit.Import(t, e, testkit.MineTemplate(t, e, mazzaroth.Address{}, data))
+	}
 	mine := func(payments int) time.Duration {
 		var txs [][]byte
 		for range payments {
