@@ -8,7 +8,9 @@ import (
 	"iter"
 	"log"
 	"maps"
+	"net"
 	"slices"
+	"sync"
 
 	"github.com/mazzaroth-go/mazzaroth"
 )
@@ -397,4 +399,95 @@ func orDie[T any](value T, err error) T {
 		log.Fatal(err)
 	}
 	return value
+}
+
+func ExampleRunner() {
+	ctx, stop := context.WithCancel(context.Background())
+	var running sync.WaitGroup
+	defer running.Wait()
+	defer stop()
+
+	// Two nodes on the ends of a pipe. Any connection will do.
+	left, right := net.Pipe()
+	var engines []*mazzaroth.Engine
+	var runners []*mazzaroth.Runner
+	for _, conn := range []net.Conn{left, right} {
+		engine := orDie(mazzaroth.New(mazzaroth.Config{}))
+		runner := orDie(mazzaroth.NewRunner(engine, mazzaroth.RunnerConfig{MinPeers: 1}))
+		running.Go(func() { _ = runner.Run(ctx) })
+		running.Go(func() { _ = runner.Serve(ctx, "the other", conn) })
+		engines, runners = append(engines, engine), append(runners, runner)
+	}
+
+	// One mines, as soon as it has its peer, and the other sees the blocks come.
+	fmt.Println("mining:", runners[0].Mine(ctx, mazzaroth.Mining{Blocks: 3, Workers: 1}))
+	for event, err := range engines[1].Follow(ctx, mazzaroth.Cursor{}, mazzaroth.FollowConfig{Wait: true}) {
+		if fmt.Println("position", event.Position, err); err != nil || event.Position == 3 {
+			break
+		}
+	}
+	// Output:
+	// mining: <nil>
+	// position 0 <nil>
+	// position 1 <nil>
+	// position 2 <nil>
+	// position 3 <nil>
+}
+
+func ExampleEngine_Follow() {
+	kit := mazzaroth.NewKit(mazzaroth.Config{Store: mazzaroth.NewMemStore()})
+	kit.Add("A", "genesis")
+	kit.Add("M", "A", kit.Chain("b", "genesis", 2))
+
+	// An index keeps its cursor with its data.
+	var index []string
+	var cursor mazzaroth.Cursor
+	catchUp := func(engine *mazzaroth.Engine) {
+		for event, err := range engine.Follow(context.Background(), cursor, mazzaroth.FollowConfig{}) {
+			if err != nil {
+				log.Fatal(err)
+			}
+			if event.Undone {
+				index = index[:event.Position]
+			} else {
+				index = append(index, kit.Name(event.Block))
+			}
+			cursor = event.Cursor
+		}
+		fmt.Println(index)
+	}
+	catchUp(orDie(kit.Engine("A")))
+
+	// The engine restarts, and has a reorg while the index is down.
+	catchUp(orDie(kit.Engine()))
+	// Output:
+	// [genesis A]
+	// [genesis b1 b2 A M]
+}
+
+func ExampleNewFromPeers() {
+	kit := mazzaroth.NewKit(mazzaroth.Config{})
+	trusted := kit.Hash(kit.Chain("a", "genesis", 10))
+
+	// A node that serves a snapshot writes it once, usually to a file.
+	var file bytes.Buffer
+	if err := orDie(kit.Engine()).WriteSnapshot(&file, trusted); err != nil {
+		log.Fatal(err)
+	}
+	pieces := orDie(mazzaroth.NewSnapshotPieces(bytes.NewReader(file.Bytes()), int64(file.Len())))
+
+	engine := orDie(mazzaroth.NewFromPeers(context.Background(), kit.Config(), trusted, mazzaroth.SnapshotPeers{
+		Peers: []mazzaroth.PeerID{"liar", "honest"},
+		Get: func(_ context.Context, peer mazzaroth.PeerID, piece int) ([]byte, error) {
+			if peer == "liar" { // A real Get sends a request.
+				return []byte("nonsense"), nil
+			}
+			return pieces.Piece(piece)
+		},
+		OnDrop: func(peer mazzaroth.PeerID, err error) { fmt.Println(peer, errors.Is(err, mazzaroth.ErrOffence)) },
+	}))
+	fmt.Println("joined at", kit.Name(engine.Best().Hash()))
+	// Output:
+	// liar true
+	// joined at a10
 }
