@@ -120,7 +120,7 @@ func (e *Engine) checkBody(h *Header, b *body) error {
 	if root := merkleRoot(b.ids); root != h.TxRoot {
 		return fmt.Errorf("%w: the transactions have root %v, and the header states %v", ErrBody, root, h.TxRoot)
 	}
-	return checkTransactions(e.machine, e.eras.of(h).number, b.txs)
+	return e.checkTxs(e.eras.of(h).number, b.ids, b.txs)
 }
 
 func checkTransactions(machine StateMachine, era int, txs [][]byte) (err error) {

@@ -48,6 +48,7 @@ func (e *Engine) commit(c *change) error {
 	if err := e.pruneStore(b, &meta, 2*len(c.added)+2); err != nil {
 		return err
 	}
+	e.saveTxs(b)
 	floorRises := meta.Floor > e.meta.Floor
 	err = e.save(b, meta, func() error {
 		e.points = points

@@ -7,11 +7,12 @@ import (
 	"math"
 
 	"github.com/mazzaroth-go/mazzaroth/internal/ledger"
+	txpool "github.com/mazzaroth-go/mazzaroth/internal/mempool"
 	"github.com/mazzaroth-go/mazzaroth/internal/trie"
 )
 
-// A Ledger is the built-in [StateMachine] and [TxRanker]: accounts that pay each
-// other by [Transaction], under a Merkle root. Make one with [NewLedger]. Only
+// A Ledger is the built-in [StateMachine], [TxRanker] and [TxRelater]: accounts that pay
+// each other by [Transaction], under a Merkle root. Make one with [NewLedger]. Only
 // Check is safe for concurrent use, so leave a Ledger alone once an engine has it.
 type Ledger struct {
 	network Hash
@@ -22,11 +23,12 @@ type Ledger struct {
 var _ interface {
 	StateMachine
 	TxRanker
+	TxRelater
 } = (*Ledger)(nil)
 
 // NewLedger returns a ledger in the state of genesis, with the Balances and
-// Rewards of params, that accepts transactions signed for that network. It fails
-// as [Params.WithDefaults] does.
+// Rewards of params and of its Upgrades. It accepts transactions signed for that network's
+// ID, which no upgrade changes. It fails as [Params.WithDefaults] does.
 func NewLedger(params Params) (*Ledger, error) {
 	params, err := params.WithDefaults()
 	if err != nil {
@@ -36,11 +38,13 @@ func NewLedger(params Params) (*Ledger, error) {
 	return &Ledger{network: params.id(), rewards: params.rewardSchedule(math.MaxUint64 - state.Supply()), state: state}, nil
 }
 
-// rewardSchedule returns the block rewards, cut off where they would pass the budget.
+// rewardSchedule returns the block rewards of all eras, cut off where they would pass the
+// budget. p has its defaults, and so has been checked.
 func (p *Params) rewardSchedule(budget uint64) ledger.Schedule {
-	steps := make([]ledger.Reward, len(p.Rewards))
-	for i, step := range p.Rewards {
-		steps[i] = ledger.Reward(step)
+	eras, _ := p.amendments()
+	var steps []ledger.Reward
+	for _, step := range eras[len(eras)-1].Rewards {
+		steps = append(steps, ledger.Reward(step))
 	}
 	return ledger.NewSchedule(steps, budget)
 }
@@ -104,8 +108,34 @@ func (l *Ledger) NextNonce(sender Address) uint64 { return l.state.Account(sende
 // amounts must be accepted. An error matches [ErrTransaction] only if tx is malformed:
 // one that only the state rules out is no fault of whoever relayed it.
 func (l *Ledger) Rank(tx []byte) (TxRank, error) {
-	r, err := l.state.Rank(tx)
-	return TxRank{Sender: r.Sender, Nonce: r.Nonce, Fee: r.Fee, Cost: r.Cost, Funds: r.Funds}, err
+	r, err := l.state.Rank(tx, false)
+	return TxRank{Sender: r.Sender.Address, Nonce: r.Sender.Nonce, Fee: r.Fee, Cost: r.Sender.Cost, Funds: r.Sender.Funds}, err
+}
+
+// Relations lists the signers besides the sender, and calls a transaction conditional if it
+// states a balance or sets a minimum. It never fails, and finds nothing in what is no
+// [Transaction], so a machine that embeds the ledger may have formats of its own.
+func (l *Ledger) Relations(tx []byte) (TxRelations, error) {
+	r, _ := l.state.Describe(tx) // With an error, it is zero.
+	relations := TxRelations{Conditional: r.Conditional}
+	for _, s := range r.Cosigners {
+		relations.Cosigners = append(relations.Cosigners, TxSigner{Address: s.Address, Nonce: s.Nonce, Cost: s.Cost, Funds: s.Funds})
+	}
+	return relations, nil
+}
+
+// poolRank is Rank, Relations and NextNonce in one pass. It also passes a transaction that is
+// due but for a cosigner's nonce. Rank may not, since its caller may know nothing of cosigners.
+func (l *Ledger) poolRank(tx []byte) (txpool.Rank, error) {
+	r, err := l.state.Rank(tx, true)
+	rank := txpool.Rank{Signer: txpool.Signer(r.Sender), Fee: r.Fee, Conditional: r.Conditional}
+	if len(r.Cosigners) > 0 {
+		rank.Ties = &txpool.Ties{}
+		for _, s := range r.Cosigners {
+			rank.Ties.Cosigners = append(rank.Ties.Cosigners, txpool.Signer(s))
+		}
+	}
+	return rank, err
 }
 
 // Root returns the root of the Merkle tree over the accounts, which is all zeros

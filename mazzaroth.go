@@ -93,6 +93,9 @@ func New(config Config) (*Engine, error) {
 	} else {
 		err = e.start()
 	}
+	if err == nil {
+		err = e.openPool()
+	}
 	if err != nil {
 		return nil, err
 	}
@@ -245,8 +248,9 @@ func (e *Engine) err() error {
 // stored or none. Later calls that can fail do so with [ErrClosed]; the others answer as
 // of the last commit.
 //
-// Close returns nil, or the fault that had already closed the engine. An engine that is
-// dropped without Close loses no block.
+// Close stores what [Engine.SubmitTx] has not yet. It returns nil, the fault of that write, or
+// the fault that had already closed the engine. An engine that is dropped without Close
+// loses no block.
 func (e *Engine) Close() error {
 	e.closing.Store(true)
 	e.writer.Lock()
@@ -255,7 +259,7 @@ func (e *Engine) Close() error {
 	if err := e.err(); errors.Is(err, ErrFault) {
 		return err
 	}
-	return nil
+	return e.flushTxs()
 }
 
 // An Update tells what one call to [Engine.Submit] or [Engine.Import] changed.

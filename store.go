@@ -262,7 +262,7 @@ func newEngine(config Config) (*Engine, error) {
 	}
 	e.state.engine, e.batch = e, newBatch(e.archive)
 	e.cursor = cursor{machine: machine, archive: e.archive, closing: &e.closing}
-	e.pool = newMempool(&e.config, machine)
+	e.pool = newMempool(&e.config, eras, machine)
 	e.forgetBlocks()
 	return e, nil
 }

@@ -2,24 +2,28 @@ package mempool
 
 import (
 	"cmp"
-	"container/heap"
 	"encoding/binary"
+	"errors"
 	"fmt"
+	"math/big"
 	"slices"
 
 	"github.com/mazzaroth-go/mazzaroth/internal/errs"
 )
 
-// maxNonceGap is how far a nonce may be ahead of the first that its sender has free.
+// maxNonceGap is how far a nonce may be ahead of the first that its account has free.
 // It allows for gossip out of order.
 const maxNonceGap = 64
 
 // An Offer is a transaction on its way into the pool.
 type Offer struct {
-	Tx   []byte
-	ID   ID
-	Rank Rank
-	Err  error // why it is refused
+	Tx  []byte
+	ID  ID
+	Era int   // whose rules it is checked by
+	Own bool  // it is the node's, and not a peer's
+	Err error // why it is refused
+
+	rank Rank
 }
 
 // Unrefused returns the offers that nothing has refused yet.
@@ -30,133 +34,311 @@ func Unrefused(offers []*Offer) []*Offer {
 // Duplicate is the answer to a transaction that is pooled or accepted already.
 func Duplicate(id ID) error { return fmt.Errorf("transaction %x: %w", id, errs.Duplicate) }
 
-// Admit ranks and pools those of some checked offers that are not refused yet, and
-// keeps their bytes. Lasting tells whether the machine holds the best block's state.
-func (p *Pool) Admit(offers []*Offer, lasting bool) {
-	for _, o := range offers {
-		if o.Err == nil {
-			o.Rank, o.Err = p.rank(o.ID, o.Tx)
+// Check refuses those of one era's offers that fail the machine's check, so many at a
+// time. It is safe for concurrent use.
+func (p *Pool) Check(offers []*Offer, batchSize int) {
+	for batch := range slices.Chunk(Unrefused(offers), batchSize) {
+		ids, txs := make([]ID, len(batch)), make([][]byte, len(batch))
+		for i, o := range batch {
+			ids[i], txs[i] = o.ID, o.Tx
 		}
-	}
-	// By nonce, so that their order in the call makes no gaps.
-	offers = Unrefused(offers)
-	slices.SortStableFunc(offers, func(a, b *Offer) int { return cmp.Compare(a.Rank.Nonce, b.Rank.Nonce) })
-
-	p.members.Lock()
-	defer p.members.Unlock()
-	for _, o := range offers {
-		o.Err = p.add(o, lasting)
+		p.bisect(batch, ids, txs)
 	}
 }
 
-// CheckLength refuses a transaction that no block, or not even the empty pool, has room for.
-func (p *Pool) CheckLength(tx []byte) error {
-	if uint64(len(tx)) > p.config.MaxTxBytes {
-		return fmt.Errorf("%w: the transaction has %d bytes, the limit is %d", errs.TooLarge, len(tx), p.config.MaxTxBytes)
+// Excuse takes the blame off checked offers that fail only under their own era's rules.
+// Their senders may be before an upgrade, or past it. It is safe for concurrent use.
+func (p *Pool) Excuse(offers []*Offer) {
+	for _, o := range offers {
+		for era := 0; era < len(p.config.Eras) && errors.Is(o.Err, errs.Transaction); era++ {
+			if era == o.Era {
+				continue
+			}
+			if err := p.config.Check(era, []ID{o.ID}, [][]byte{o.Tx}); err == nil {
+				o.Err = fmt.Errorf("%w: it is valid in era %d, and the next block is in era %d: %s", errs.Misfit, era, o.Era, o.Err.Error())
+			} else if errors.Is(err, errs.Fault) {
+				o.Err = err
+			}
+		}
+	}
+}
+
+// bisect finds the bad ones by halving. That also gets past a limit that the machine
+// sets on a block as a whole.
+func (p *Pool) bisect(offers []*Offer, ids []ID, txs [][]byte) {
+	switch err, half := p.config.Check(offers[0].Era, ids, txs), len(offers)/2; {
+	case err == nil:
+	case half == 0 || errors.Is(err, errs.Fault):
+		for _, o := range offers {
+			o.Err = err
+		}
+	default:
+		p.bisect(offers[:half], ids[:half], txs[:half])
+		p.bisect(offers[half:], ids[half:], txs[half:])
+	}
+}
+
+// CheckLength refuses a transaction that no block of an era, or not even the empty pool,
+// has room for. It is safe for concurrent use.
+func (p *Pool) CheckLength(era int, tx []byte) error {
+	if limit := min(p.config.Eras[era].Room-txOverhead, uint64(p.config.MaxBytes)); uint64(len(tx)) > limit {
+		return fmt.Errorf("%w: the transaction has %d bytes, the limit is %d", errs.TooLarge, len(tx), limit)
 	}
 	return nil
 }
 
-// rank describes a checked transaction, with Space at least its length. Without a
-// ranker, each transaction is its own sender and pays nothing.
-func (p *Pool) rank(id ID, tx []byte) (rank Rank, err error) {
-	if p.config.Ranker == nil {
-		rank.Sender = id
-	} else if rank, err = p.config.Ranker(tx); err != nil {
-		// Not wrapped: it may match ErrTransaction, which would blame the sender.
-		return Rank{}, fmt.Errorf("%w: %s", errs.Misfit, err.Error())
+// rank describes a checked transaction, with Space at least its length.
+func (p *Pool) rank(era int, id ID, tx []byte) (Rank, error) {
+	rank, err := p.config.Rank(era, id, tx)
+	if err != nil {
+		return Rank{}, misfit(err)
 	}
 	if rank.Nonce < rank.Next {
 		return Rank{}, spentNonce(rank.Nonce)
 	}
+	for _, s := range rank.Ties.orNone().Cosigners {
+		if s.Nonce < s.Next {
+			return Rank{}, spentNonce(s.Nonce)
+		}
+	}
 	rank.Space = max(rank.Space, uint64(len(tx)))
-	if limit := p.config.BlockBytes; rank.Space > limit {
+	if limit := p.config.Eras[era].Space; rank.Space > limit {
 		return Rank{}, fmt.Errorf("%w: the transaction counts for %d bytes, and a block has %d", errs.TooLarge, rank.Space, limit)
 	}
 	return rank, nil
 }
 
+// misfit restates a ranker's error. It does not wrap it, since it may match
+// errs.Transaction, which would blame the sender.
+func misfit(err error) error {
+	switch {
+	case !errors.Is(err, errs.Fault):
+		return fmt.Errorf("%w: %s", errs.Misfit, err.Error())
+	case errors.Is(err, errs.Transaction):
+		return fmt.Errorf("%w: %s", errs.Fault, err.Error())
+	}
+	return err
+}
+
 func spentNonce(nonce uint64) error { return fmt.Errorf("%w: nonce %d is spent", errs.Misfit, nonce) }
+
+// Admit ranks and pools those of some checked offers that are not refused yet, in whatever
+// order they come, and keeps their bytes. Lasting tells whether the machine holds the best
+// block's state. If the ranker panics, nothing has changed.
+func (p *Pool) Admit(offers []*Offer, lasting bool) {
+	for _, o := range offers {
+		if o.Err == nil {
+			o.rank, o.Err = p.rank(o.Era, o.ID, o.Tx)
+		}
+	}
+	ranked := Unrefused(offers)
+	slices.SortStableFunc(ranked, func(a, b *Offer) int { return cmp.Compare(a.rank.Nonce, b.rank.Nonce) })
+
+	p.members.Lock()
+	defer p.members.Unlock()
+	p.addAll(ranked, lasting)
+	// Nonces that went to cosigners may have closed a gap since.
+	if len(p.ties.seats) > 0 {
+		p.addAll(slices.DeleteFunc(ranked, func(o *Offer) bool { return !errors.Is(o.Err, errFarAhead) }), lasting)
+	}
+	for _, o := range offers {
+		if !o.Own {
+			continue
+		}
+		if t := p.txs[o.ID]; t != nil && !t.own {
+			p.journal.keep(t, len(p.txs))
+		}
+	}
+}
+
+// addAll adds offers in order, but one that spends another's coin after that other.
+func (p *Pool) addAll(offers []*Offer, lasting bool) {
+	early := make(map[ID][]*Offer)
+	for offers = slices.Clip(offers); len(offers) > 0; offers = offers[1:] {
+		o := offers[0]
+		if o.Err = p.add(o, lasting); o.rank.Ties == nil {
+			continue
+		}
+		if coin, lacks := p.ties.lacking(o.rank.Ties); lacks {
+			early[coin] = append(early[coin], o)
+		} else if o.Err == nil {
+			for _, coin := range o.rank.Ties.Creates {
+				offers = append(offers, early[coin]...)
+				delete(early, coin)
+			}
+		}
+	}
+}
+
+var (
+	errFarAhead   = fmt.Errorf("%w: the nonce is more than %d ahead of the account's next", errs.Misfit, maxNonceGap)
+	errNoCoin     = fmt.Errorf("%w: it spends what neither the state has nor a pooled transaction creates", errs.Misfit)
+	errOverdraft  = fmt.Errorf("%w: a signer cannot pay for this and its pooled transactions", errs.Misfit)
+	errSenderFull = fmt.Errorf("%w: a signer has as many transactions pooled as one may", errs.NoRoom)
+	errPoolFull   = fmt.Errorf("%w: it is full of transactions that pay at least as well, or more surely", errs.NoRoom)
+	errLessSure   = fmt.Errorf("%w: it is less sure to be accepted than the transaction that it replaces", errs.NoRoom)
+)
 
 // add pools a ranked offer and keeps its bytes, or else displaces nothing. Unless
 // the rank is of a state that will last, the sender's other transactions are not
 // judged by it.
 func (p *Pool) add(o *Offer, lasting bool) error {
+	r := &o.rank
 	if p.txs[o.ID] != nil {
 		return Duplicate(o.ID)
 	}
-	q, history := p.senders[o.Rank.Sender], mix(p.history^binary.BigEndian.Uint64(o.ID[:]))
+	if err := p.checkPrice(r); err != nil {
+		return err
+	}
+	q, history := p.senders[r.Address], mix(p.history^binary.BigEndian.Uint64(o.ID[:]))
 	if q == nil {
-		q = &senderQueue{sender: o.Rank.Sender, key: history, next: o.Rank.Next, funds: o.Rank.Funds}
-		if p.config.Ranker == nil {
+		q = &senderQueue{sender: r.Address, key: history, next: r.Next, funds: r.Funds}
+		if q.txs = q.first[:0]; !p.config.Ranked {
 			q.key = p.arrivals
 		}
-	} else if lasting && (q.next != o.Rank.Next || q.funds != o.Rank.Funds) {
-		p.rebase(q, o.Rank)
+	} else if lasting && (q.next != r.Next || q.funds != r.Funds) {
+		p.rebase(q, r.Next, r.Funds)
+		p.doubt(q)
+	}
+	if err := p.checkSigners(q, r); err != nil {
+		return err
 	}
 	p.arrivals++
-	t := &pooledTx{
-		tx: o.Tx, id: o.ID, queue: q, arrival: p.arrivals,
-		nonce: o.Rank.Nonce, fee: o.Rank.Fee, cost: o.Rank.Cost, space: o.Rank.Space,
-	}
-	old, err := q.rival(t)
-	if err != nil {
+	t := &pooledTx{tx: o.Tx, id: o.ID, queue: q, ties: r.Ties, nonce: r.Nonce, arrival: p.arrivals, born: p.clock}
+	t.describe(o.Era, r)
+	rivals := p.rivals(t)
+	if err := p.checkReplacement(t, rivals); err != nil {
 		return err
 	}
-	if err := p.squeezeIn(t, old); err != nil {
+	if err := p.squeezeIn(t, r, rivals); err != nil {
 		return err
 	}
-	if p.history = history; !lasting {
+	p.history, p.stale = history, p.stale || t.era < p.era
+	if !lasting {
 		p.doubt(q)
 	}
 	return nil
 }
 
-// squeezeIn inserts t in place of old, if there is one, and removes what is then in
-// excess. If that comes to t itself, it puts all back.
-func (p *Pool) squeezeIn(t, old *pooledTx) error {
-	var displaced []*pooledTx
-	if old != nil {
-		p.remove(old)
-		displaced = append(displaced, old)
+// checkSigners refuses a nonce that cannot be had, and what an account cannot pay after
+// the transactions that it has cosigned. The sender's own are left to its queue, q.
+func (p *Pool) checkSigners(q *senderQueue, r *Rank) error {
+	if r.Nonce < q.next {
+		return spentNonce(r.Nonce)
 	}
-	p.insert(t)
-	for victim, reason := p.excess(t.queue); victim != nil; victim, reason = p.excess(t.queue) {
-		if p.remove(victim); victim == t {
-			for _, d := range slices.Backward(displaced) {
-				p.insert(d)
-			}
-			return reason
+	if err := checkGap(r.Nonce, p.firstFree(q, r.Address, q.next)); err != nil {
+		return err
+	}
+	if len(p.ties.seats[r.Address]) > 0 && saturatingAdd(p.owed(&r.Signer), r.Cost) > r.Funds {
+		return errOverdraft
+	}
+	for _, s := range r.Ties.orNone().Cosigners {
+		if err := checkGap(s.Nonce, p.FirstFree(s.Address, s.Next)); err != nil {
+			return err
 		}
-		displaced = append(displaced, victim)
+		if saturatingAdd(p.owed(&s), s.Cost) > s.Funds {
+			return errOverdraft
+		}
+		if s.Nonce-s.Next >= uint64(p.config.MaxSenderTxs) {
+			return errSenderFull
+		}
 	}
 	return nil
 }
 
-var (
-	errOverdraft  = fmt.Errorf("%w: the sender cannot pay for this and its pooled transactions", errs.Misfit)
-	errSenderFull = fmt.Errorf("%w: the sender has as many transactions pooled as one may", errs.NoRoom)
-	errPoolFull   = fmt.Errorf("%w: it is full of transactions that pay at least as well", errs.NoRoom)
-)
-
-// rival returns the transaction that t would replace, if any, or why t's nonce
-// cannot be had.
-func (q *senderQueue) rival(t *pooledTx) (*pooledTx, error) {
-	i, taken := q.find(t.nonce)
-	switch free := q.firstFree(q.next); {
-	case t.nonce < q.next:
-		return nil, spentNonce(t.nonce)
-	case !taken && t.nonce-free > maxNonceGap:
-		return nil, fmt.Errorf("%w: nonce %d is more than %d ahead of the sender's next, %d", errs.Misfit, t.nonce, maxNonceGap, free)
-	case !taken:
-		return nil, nil
-	case !t.outbids(q.txs[i]):
-		return nil, fmt.Errorf("%w: transaction %x has nonce %d, and only a fee a tenth higher replaces it", errs.NoRoom, q.txs[i].id, t.nonce)
-	case saturatingAdd(q.last().spent-q.txs[i].cost, t.cost) > q.funds:
-		// Or a sender could push others out with fees that it then takes back.
-		return nil, errOverdraft
+func checkGap(nonce, free uint64) error {
+	if nonce > free && nonce-free > maxNonceGap {
+		return fmt.Errorf("%w: it is %d, and the next %d", errFarAhead, nonce, free)
 	}
-	return q.txs[i], nil
+	return nil
+}
+
+// checkReplacement reports whether t may take the place of its rivals. It must pay a
+// tenth more than all of them, and a tenth more for its space than each. And it must not
+// take back the fees with which later nonces may have pushed others out.
+func (p *Pool) checkReplacement(t *pooledTx, rivals []*pooledTx) error {
+	if len(rivals) == 0 {
+		return nil
+	}
+	lost := new(big.Int)
+	for _, rival := range rivals {
+		lost.Add(lost, rival.exactFee())
+		if rival.queue == t.queue && p.plain(t) {
+			continue
+		}
+		for _, later := range rival.queue.txs[rival.index()+1:] {
+			if later.worth < 0 {
+				break
+			}
+			lost.Add(lost, later.exactFee())
+		}
+	}
+	fee := t.exactFee()
+	for _, rival := range rivals {
+		offered, asked := scale(fee, rival.space), scale(tenthMore(rival.exactFee()), t.space)
+		if fee.Cmp(tenthMore(lost)) < 0 || offered.Cmp(asked) < 0 {
+			return fmt.Errorf("%w: transaction %x has the same nonce or coin, and only a fee a tenth higher than all that would be lost replaces it", errs.NoRoom, rival.id)
+		}
+		if q := t.queue; rival.queue == q && saturatingAdd(q.last().spent-rival.cost, t.cost) > q.funds {
+			return errOverdraft
+		}
+	}
+	return nil
+}
+
+func (t *pooledTx) exactFee() *big.Int {
+	fee := new(big.Int).SetUint64(t.fee)
+	return fee.Lsh(fee, uint(t.feeShift))
+}
+
+func scale(fee *big.Int, by uint64) *big.Int {
+	return new(big.Int).Mul(fee, new(big.Int).SetUint64(by))
+}
+
+// tenthMore rounds up, and is more than a fee of zero too.
+func tenthMore(fee *big.Int) *big.Int {
+	if fee.Sign() == 0 {
+		return big.NewInt(1)
+	}
+	more := scale(fee, 11)
+	return more.Div(more.Add(more, big.NewInt(9)), big.NewInt(10))
+}
+
+// squeezeIn inserts t in place of its rivals, and removes what is then in excess. If
+// that comes to t itself, it puts all back.
+func (p *Pool) squeezeIn(t *pooledTx, r *Rank, rivals []*pooledTx) (reason error) {
+	least := float64(stranded) // how sure t must be
+	for _, rival := range rivals {
+		least = max(least, min(rival.worth, 0))
+	}
+	displaced := rivals
+	for _, rival := range rivals {
+		p.remove(rival)
+	}
+	p.trust(t, r)
+	p.insert(t)
+	if _, lacks := p.ties.lacking(t.ties); lacks {
+		reason = errNoCoin
+	} else if t.worth < least {
+		reason = errLessSure
+	}
+	for reason == nil {
+		victim, why := p.excess(t.queue)
+		if victim == nil {
+			return nil
+		}
+		if victim == t {
+			reason = why
+		} else {
+			p.remove(victim)
+			displaced = append(displaced, victim)
+		}
+	}
+	p.remove(t)
+	for _, d := range slices.Backward(displaced) {
+		p.insert(d)
+	}
+	return reason
 }
 
 // excess returns the next transaction that must go now that q has grown, and why.
@@ -168,67 +350,7 @@ func (p *Pool) excess(q *senderQueue) (*pooledTx, error) {
 	case len(q.txs) > p.config.MaxSenderTxs:
 		return q.last(), errSenderFull
 	case len(p.txs) > p.config.MaxTxs || p.bytes > uint64(p.config.MaxBytes):
-		return p.cheapest[0].last(), errPoolFull
+		return p.cheapest[0].queue.last(), errPoolFull
 	}
 	return nil, nil
-}
-
-func (p *Pool) insert(t *pooledTx) {
-	q := t.queue
-	i, _ := q.find(t.nonce)
-	q.txs = slices.Insert(q.txs, i, t)
-	p.txs[t.id], p.bytes = t, p.bytes+uint64(len(t.tx))
-	p.refile(q, i)
-}
-
-func (p *Pool) remove(t *pooledTx) {
-	q := t.queue
-	i, _ := q.find(t.nonce)
-	q.txs = slices.Delete(q.txs, i, i+1)
-	p.forget(t)
-	p.refile(q, i)
-}
-
-// forget is the part of remove that leaves the queue to the caller.
-func (p *Pool) forget(t *pooledTx) {
-	delete(p.txs, t.id)
-	p.bytes -= uint64(len(t.tx))
-}
-
-// rebase gives q the nonce and funds of a rank, and drops what those rule out.
-func (p *Pool) rebase(q *senderQueue, rank Rank) {
-	q.next, q.funds = rank.Next, rank.Funds
-	var spent uint64
-	q.txs = slices.DeleteFunc(q.txs, func(t *pooledTx) bool {
-		if t.nonce >= q.next {
-			if spent = saturatingAdd(spent, t.cost); spent <= q.funds {
-				return false
-			}
-		}
-		p.forget(t)
-		return true
-	})
-	p.refile(q, 0)
-}
-
-// refile brings the indexes in step with a queue that changed from index start on.
-// They hold a queue just while it is not empty.
-func (p *Pool) refile(q *senderQueue, start int) {
-	q.tally(start)
-	switch filed := p.senders[q.sender] == q; {
-	case len(q.txs) == 0 && filed:
-		delete(p.senders, q.sender)
-		heap.Remove(&p.cheapest, q.place)
-		last := len(p.lots) - 1
-		p.lots[q.lot], p.lots[last].queue.lot = p.lots[last], q.lot
-		p.lots = slices.Delete(p.lots, last, last+1)
-	case len(q.txs) == 0:
-	case filed:
-		heap.Fix(&p.cheapest, q.place)
-		p.lots[q.lot].worth = q.txs[0].worth
-	default:
-		p.senders[q.sender], q.lot = q, len(p.lots)
-		heap.Push(&p.cheapest, q)
-		p.lots = append(p.lots, lot{queue: q, worth: q.txs[0].worth, key: q.key})
-	}
 }

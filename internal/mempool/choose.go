@@ -2,8 +2,6 @@ package mempool
 
 import (
 	"container/heap"
-	"crypto/sha256"
-	"iter"
 	"math"
 	"slices"
 )
@@ -36,16 +34,27 @@ func mix(x uint64) uint64 {
 // senders: parallel blocks that each took a little from all would take the same.
 func (l *lot) luck(seed uint64) float64 { return (1 << 53) / float64(int64(mix(seed^l.key)>>11)+1) }
 
-// bidFor puts what is free after all that pays, in an order that luck still decides.
+// What does not pay bids far below all that does, in an order that luck still decides.
 // What is stranded comes last, and bids only because what it lacks may be merged or given.
-func bidFor(worth, luck float64) float64 {
+const (
+	freeBid     = 0x1p-200
+	unsureBid   = 0x1p-300
+	strandedBid = 0x1p-400
+)
+
+func (p *Pool) bidFor(l *lot, worth float64, seed uint64) float64 {
+	if !p.config.Ranked {
+		return -float64(l.key)
+	}
 	switch worth {
 	case stranded:
-		return 0x1p-400 * luck
+		worth = strandedBid
+	case unsure:
+		worth = unsureBid
 	case 0:
-		return 0x1p-200 * luck
+		worth = freeBid
 	}
-	return worth * luck
+	return worth * l.luck(seed)
 }
 
 // A bid is a sender's claim on the next place in a block.
@@ -64,118 +73,10 @@ func (h bidHeap) Swap(i, j int)      { h[i], h[j] = h[j], h[i] }
 func (h *bidHeap) Push(x any)        { *h = append(*h, x.(bid)) }
 func (h *bidHeap) Pop() any          { *h = (*h)[:len(*h)-1]; return nil }
 
-// A filling is one draw of a body.
-type filling struct {
-	pool         *Pool
-	txs          [][]byte
-	bytes, space uint64 // what is left
-	misses       int
-	carried      map[*pooledTx]bool // by the merge set, or given
-	runs         map[Address]*senderRun
-}
-
-// A senderRun is a sender's nonce and funds after what the block has from it so far.
-type senderRun struct{ next, funds uint64 }
-
-func (p *Pool) newFilling(room uint64) *filling {
-	return &filling{
-		pool: p, bytes: room, space: p.config.BlockBytes,
-		carried: make(map[*pooledTx]bool), runs: make(map[Address]*senderRun),
-	}
-}
-
-// A Request asks for a block's body. The machine is in the state after its merge set.
-type Request struct {
-	// Merged yields the IDs of the transactions that the merge set carries.
-	Merged iter.Seq[ID]
-	// Given come first, and Room is how many bytes are left after them.
-	Given [][]byte
-	Room  uint64
-	// Seed decides the draw.
-	Seed uint64
-	// Check is the machine's, for a body as a whole.
-	Check func(txs [][]byte) error
-}
-
-// A Draft is a block's body in the making.
-type Draft struct {
-	pool    *Pool
-	request Request
-}
-
-// NewDraft starts a body. The pool must not change while the draft is in use.
-func (p *Pool) NewDraft(r Request) *Draft { return &Draft{pool: p, request: r} }
-
-// Stands reports whether the last choice will do, given what its execution accepted.
-// Ranks are trusted, so it does.
-func (*Draft) Stands([]bool) bool { return true }
-
-// Choose returns the given transactions, and after them pooled ones.
-func (d *Draft) Choose() [][]byte {
-	p, r := d.pool, &d.request
-	if len(p.txs) == 0 {
-		return r.Given
-	}
-	f := p.newFilling(r.Room)
-	for id := range r.Merged {
-		f.leaveOut(id)
-	}
-	measured := f.follow(r.Given) && p.config.Ranker != nil
-	f.draw(r.Seed, p.likelyCutoff(r.Seed, r.Room))
-	// Only the machine's check can tell what room unranked transactions have left.
-	for !measured && len(f.txs) > len(r.Given) && r.Check(f.txs) != nil {
-		f.txs = f.txs[:(len(r.Given)+len(f.txs))/2]
-	}
-	return f.txs
-}
-
-func (f *filling) leaveOut(id ID) {
-	if t := f.pool.txs[id]; t != nil {
-		f.carried[t] = true
-	}
-}
-
-// follow starts with the given transactions, and reports whether all had a rank.
-func (f *filling) follow(given [][]byte) bool {
-	measured := true
-	f.txs = append(f.txs, given...)
-	for _, tx := range given {
-		id := sha256.Sum256(tx)
-		f.leaveOut(id)
-		rank, err := f.pool.rank(id, tx)
-		if err != nil {
-			measured = false
-			continue
-		}
-		f.space -= min(f.space, rank.Space)
-		if run := f.runOf(rank); rank.Nonce == run.next && rank.Cost <= run.funds {
-			run.next, run.funds = run.next+1, run.funds-rank.Cost
-		}
-	}
-	return measured
-}
-
-func (f *filling) runOf(rank Rank) *senderRun {
-	run := f.runs[rank.Sender]
-	if run == nil {
-		run = &senderRun{next: rank.Next, funds: rank.Funds}
-		f.runs[rank.Sender] = run
-	}
-	return run
-}
-
-// opening returns a lot's bid for its first transaction.
-func (p *Pool) opening(l *lot, seed uint64) float64 {
-	if p.config.Ranker == nil {
-		return -float64(l.key)
-	}
-	return bidFor(l.worth, l.luck(seed))
-}
-
 // openings adds the opening bids from least up to, but without, limit.
 func (p *Pool) openings(bids bidHeap, seed uint64, least, limit float64) bidHeap {
 	for i := range p.lots {
-		if value := p.opening(&p.lots[i], seed); least <= value && value < limit {
+		if value := p.bidFor(&p.lots[i], p.lots[i].worth, seed); least <= value && value < limit {
 			bids = append(bids, bid{value: value, lot: int32(i)})
 		}
 	}
@@ -194,7 +95,7 @@ func (p *Pool) likelyCutoff(seed, room uint64) float64 {
 	}
 	sample := make([]float64, len(p.lots)/stride)
 	for i := range sample {
-		sample[i] = p.opening(&p.lots[i*stride], seed)
+		sample[i] = p.bidFor(&p.lots[i*stride], p.lots[i*stride].worth, seed)
 	}
 	slices.Sort(sample)
 	return sample[len(sample)-int(above)]
@@ -203,56 +104,51 @@ func (p *Pool) likelyCutoff(seed, room uint64) float64 {
 // draw takes transactions by their bids until the block is full. Bids below the
 // cutoff are sorted only if it comes to them, which changes nothing but the speed.
 func (f *filling) draw(seed uint64, cutoff float64) {
-	bids := f.pool.openings(nil, seed, cutoff, math.Inf(1))
+	p := f.pool
+	bids := p.openings(nil, seed, cutoff, math.Inf(1))
+	// A transaction can be woken, and reached by its sender's own bid too.
+	passed, tied := make(map[*pooledTx]bool), len(p.ties.seats)+len(p.ties.creators) > 0
 	for f.misses < maxMisses {
+		for _, t := range f.woken {
+			heap.Push(&bids, f.bid(t.queue, t.index(), seed))
+		}
+		f.woken = f.woken[:0]
 		if !math.IsInf(cutoff, -1) && (len(bids) == 0 || bids[0].value < cutoff) {
-			bids, cutoff = f.pool.openings(bids, seed, math.Inf(-1), cutoff), math.Inf(-1)
+			bids, cutoff = p.openings(bids, seed, math.Inf(-1), cutoff), math.Inf(-1)
 		}
 		if len(bids) == 0 {
 			return
 		}
-		top := &bids[0]
-		l := &f.pool.lots[top.lot]
-		if !f.take(l.queue.txs[top.index]) || int(top.index)+1 == len(l.queue.txs) {
+		top := bids[0]
+		q := p.lots[top.lot].queue
+		t := q.txs[top.index]
+		if passed[t] {
 			heap.Pop(&bids)
 			continue
 		}
-		top.index++
-		top.value = bidFor(l.queue.txs[top.index].price(), l.luck(seed))
-		heap.Fix(&bids, 0)
+		goOn := f.take(t)
+		if goOn && tied {
+			passed[t] = true
+		}
+		switch {
+		case goOn && int(top.index)+1 < len(q.txs):
+			bids[0] = f.bid(q, int(top.index)+1, seed)
+			heap.Fix(&bids, 0)
+		case !goOn && 0 < top.value && top.value < unsureBid: // All that still bid are stranded too.
+			f.misses++
+			fallthrough
+		default:
+			heap.Pop(&bids)
+		}
 	}
 }
 
-// take adds t if it is due and fits, and reports whether its sender's next one may.
-func (f *filling) take(t *pooledTx) bool {
-	if f.carried[t] {
-		return true
+// bid returns the bid of a transaction that the block has cleared the way for.
+func (f *filling) bid(q *senderQueue, index int, seed uint64) bid {
+	t := q.txs[index]
+	worth := t.price()
+	if t.failures > 0 || f.wary && t.worth < 0 {
+		worth = unsure
 	}
-	run := f.runs[t.queue.sender]
-	if run == nil {
-		rank, err := f.pool.rank(t.id, t.tx)
-		if err != nil || rank.Next != t.queue.next {
-			f.pool.doubt(t.queue)
-		}
-		if err != nil {
-			return true
-		}
-		run = f.runOf(rank)
-	}
-	bytes := uint64(len(t.tx)) + txOverhead
-	switch {
-	case t.nonce < run.next:
-		return true
-	case t.nonce > run.next || t.cost > run.funds:
-		if t.queue.txs[0].worth == stranded { // All that still bid are too.
-			f.misses++
-		}
-		return false
-	case bytes > f.bytes || t.space > f.space:
-		f.misses++
-		return false
-	}
-	f.txs, f.bytes, f.space = append(f.txs, t.tx), f.bytes-bytes, f.space-t.space
-	run.next, run.funds = run.next+1, run.funds-t.cost
-	return true
+	return bid{value: f.pool.bidFor(&f.pool.lots[q.lot], worth, seed), lot: int32(q.lot), index: int32(index)}
 }

@@ -2,8 +2,11 @@ package mempool
 
 import (
 	"bytes"
+	"errors"
 	"iter"
 	"slices"
+
+	"github.com/mazzaroth-go/mazzaroth/internal/errs"
 )
 
 const (
@@ -12,38 +15,37 @@ const (
 	maxStrikes = 2
 	// leastSweep is how many senders are ranked again after any commit.
 	leastSweep = 32
+	// expiryRounds is how often the pool is searched for old transactions in one Expiry.
+	expiryRounds = 8
 )
 
-// TakeBack offers transactions that passed Check in a block that a reorg drops. It
-// copies those that it keeps.
-func (p *Pool) TakeBack(txs iter.Seq2[ID, []byte]) {
+// lifetime is how many blocks a peer's transaction stays if no miner takes it.
+func (p *Pool) lifetime() uint64 { return 64 * p.config.Expiry }
+
+// TakeBack offers the transactions of a block of the given era, which a reorg drops. It
+// copies those that it keeps. An error is a fault of the ranker's.
+func (p *Pool) TakeBack(era int, txs iter.Seq2[ID, []byte]) error {
 	p.members.Lock()
 	defer p.members.Unlock()
 	for id, tx := range txs {
-		p.takeBack(id, tx)
+		rank, err := p.rank(era, id, tx)
+		if errors.Is(err, errs.Fault) {
+			return err
+		}
+		if err != nil || p.CheckLength(era, tx) != nil {
+			continue
+		}
+		// A nonce that has moved on spends pooled transactions, which is left to Ordered.
+		q := p.senders[rank.Address]
+		lasting := q == nil || rank.Next <= q.next
+		_ = p.add(&Offer{Tx: bytes.Clone(tx), ID: id, Era: era, rank: rank}, lasting) // It has no more right to room than any other.
 	}
-}
-
-func (p *Pool) takeBack(id ID, tx []byte) {
-	rank, err := p.rank(id, tx)
-	if err != nil || p.CheckLength(tx) != nil {
-		return
-	}
-	// A nonce that has moved on spends pooled transactions, which is left to Ordered.
-	q := p.senders[rank.Sender]
-	lasting := q == nil || rank.Next <= q.next
-	_ = p.add(&Offer{Tx: bytes.Clone(tx), ID: id, Rank: rank}, lasting) // It has no more right to room than any other.
-}
-
-// Settle ends a change of the order: it ranks again the senders that are in doubt.
-func (p *Pool) Settle() {
-	p.members.Lock()
-	defer p.members.Unlock()
-	p.sweep(leastSweep)
+	return nil
 }
 
 // Ordered takes note of a block in the order, which may have been there before, given
-// its transactions and whether each was accepted.
+// its transactions and whether each was accepted. If the ranker panics here or in
+// [Pool.Advance], only Has and Size may be called again.
 func (p *Pool) Ordered(block iter.Seq2[ID, bool], again bool) {
 	p.members.Lock()
 	defer p.members.Unlock()
@@ -51,8 +53,10 @@ func (p *Pool) Ordered(block iter.Seq2[ID, bool], again bool) {
 	strangers := 0
 	for id, accepted := range block {
 		switch t := p.txs[id]; {
-		case t != nil && (accepted || p.config.Ranker == nil):
-			p.forget(t)
+		case t != nil && (accepted || !p.config.Ranked):
+			if p.forget(t); !accepted {
+				p.journal.spoil(t)
+			}
 			p.doubt(t.queue)
 		case t != nil:
 			ignored = append(ignored, t)
@@ -64,10 +68,100 @@ func (p *Pool) Ordered(block iter.Seq2[ID, bool], again bool) {
 	// A transaction that was never here may have spent any sender's nonce or money.
 	p.sweep(strangers)
 	for _, t := range ignored {
-		if !again && p.txs[t.id] == t && t.nonce == t.queue.next {
+		if !again && t.pooled && t.nonce == t.queue.next && !t.waits {
 			if t.strikes++; t.strikes == maxStrikes {
-				p.remove(t)
+				p.discard(t)
 			}
+		}
+	}
+}
+
+// discard removes a transaction that the state does not rule out, and that a restart
+// would therefore bring back.
+func (p *Pool) discard(t *pooledTx) {
+	p.remove(t)
+	p.journal.spoil(t)
+}
+
+// Advance ends a change of the order, given by how many blocks it has grown, and the era of
+// the next. It ranks again the senders that are in doubt, and drops what has expired. It returns
+// the transactions that were checked in an earlier era: check those, and call [Pool.Refresh].
+func (p *Pool) Advance(passed uint64, era int) (stale []*Offer) {
+	p.members.Lock()
+	defer p.members.Unlock()
+	p.clock += passed
+	p.sweep(leastSweep)
+	p.expire(passed)
+	if era > p.era || p.stale {
+		for i := range p.lots {
+			for _, t := range p.lots[i].queue.txs {
+				if t.era < era {
+					stale = append(stale, &Offer{Tx: t.tx, ID: t.id, Era: era, Err: p.CheckLength(era, t.tx)})
+				}
+			}
+		}
+	}
+	p.era, p.stale = era, false
+	return stale
+}
+
+// Refresh ranks again what has passed a new era's check, and drops what has failed it.
+func (p *Pool) Refresh(offers []*Offer) {
+	for _, o := range offers {
+		if o.Err == nil {
+			if o.rank, o.Err = p.rank(o.Era, o.ID, o.Tx); o.Err == nil {
+				o.Err = p.checkPrice(&o.rank)
+			}
+		}
+	}
+	p.members.Lock()
+	defer p.members.Unlock()
+	for _, o := range offers {
+		switch t := p.txs[o.ID]; {
+		case t == nil:
+		case errors.Is(o.Err, errs.Fault):
+			p.stale = true
+		case o.Err != nil:
+			p.forget(t)
+			p.doubt(t.queue)
+		default:
+			p.restate(t, o.Era, &o.rank)
+			t.queue.untallied = true
+			p.doubt(t.queue)
+		}
+	}
+	p.sweep(0)
+}
+
+// restate gives a pooled transaction a new rank. Its queue must be refiled.
+func (p *Pool) restate(t *pooledTx, era int, r *Rank) {
+	p.countTrusted(t, -1)
+	t.describe(era, r)
+	p.trust(t, r)
+	p.countTrusted(t, 1)
+}
+
+// expire searches a share of the queues that follows how many blocks have passed.
+func (p *Pool) expire(passed uint64) {
+	n := uint64(len(p.lots))
+	if round := p.config.Expiry / expiryRounds; passed < round {
+		n = (n*passed + round - 1) / round
+	}
+	for range n {
+		// Downward, since the last lot fills the place of one that goes.
+		if p.expired--; p.expired < 0 || p.expired >= len(p.lots) {
+			p.expired = len(p.lots) - 1
+		}
+		q, changed := p.lots[p.expired].queue, false
+		for _, t := range q.txs {
+			if t.worth == stranded && p.clock-t.strandedAt >= p.config.Expiry || !t.own && p.clock-t.born >= p.lifetime() {
+				p.forget(t)
+				p.journal.spoil(t)
+				changed = true
+			}
+		}
+		if changed {
+			p.rebase(q, q.next, q.funds)
 		}
 	}
 }
@@ -78,43 +172,60 @@ func (p *Pool) doubt(q *senderQueue) {
 	}
 	// Senders that were pushed out must not pile up here while no block comes.
 	if len(p.doubted) > 2*len(p.senders)+leastSweep {
-		p.doubted = slices.DeleteFunc(p.doubted, func(q *senderQueue) bool { return p.senders[q.sender] != q })
+		p.doubted = slices.DeleteFunc(p.doubted, func(q *senderQueue) bool {
+			q.doubted = q.filed
+			return !q.filed
+		})
 	}
 }
 
-// sweep reviews the doubted senders, and the next n of all in turn.
+// sweep reviews the next n senders in turn, the doubted ones, and those that this puts in doubt.
 func (p *Pool) sweep(n int) {
 	for range min(n, len(p.lots)) {
 		p.swept = (p.swept + 1) % len(p.lots)
 		p.doubt(p.lots[p.swept].queue)
 	}
-	for _, q := range p.doubted {
-		q.doubted = false
-		p.review(q)
+	var failed []*senderQueue
+	for last := len(p.doubted) - 1; last >= 0; last = len(p.doubted) - 1 {
+		q := p.doubted[last]
+		q.doubted, p.doubted = false, slices.Delete(p.doubted, last, last+1)
+		if !p.review(q) {
+			failed = append(failed, q)
+		}
 	}
-	clear(p.doubted)
-	p.doubted = p.doubted[:0]
+	for _, q := range failed {
+		p.doubt(q)
+	}
 }
 
-// review drops from q what is forgotten, and its first transactions until one ranks.
-func (p *Pool) review(q *senderQueue) {
-	var first Rank
-	ranked, before := false, len(q.txs)
-	q.txs = slices.DeleteFunc(q.txs, func(t *pooledTx) bool {
-		if p.txs[t.id] != t {
-			return true
+// review drops from q what is forgotten, and its first transactions until one ranks. It
+// reports false if the ranker had a fault, which is no reason to drop one.
+func (p *Pool) review(q *senderQueue) (done bool) {
+	for _, t := range q.txs {
+		if !t.pooled {
+			continue
 		}
-		if !ranked {
-			var err error
-			if first, err = p.rank(t.id, t.tx); err != nil {
-				p.forget(t)
-				return true
-			}
-			ranked = true
+		was := *t
+		rank, err := p.rank(t.era, t.id, t.tx)
+		if errors.Is(err, errs.Fault) {
+			p.rebase(q, q.next, q.funds)
+			return false
 		}
-		return false
-	})
-	if len(q.txs) != before || first.Next != q.next || first.Funds != q.funds {
-		p.rebase(q, first)
+		if _, lacks := p.ties.lacking(rank.Ties); err != nil || lacks {
+			p.forget(t)
+			continue
+		}
+		p.restate(t, t.era, &rank)
+		if !sameFacts(&was, t) || rank.Next != q.next || rank.Funds != q.funds || q.untallied {
+			p.rebase(q, rank.Next, rank.Funds)
+		}
+		return true
 	}
+	p.rebase(q, q.next, q.funds)
+	return true
+}
+
+// sameFacts reports whether two ranks of a transaction leave its queue's tally as it is.
+func sameFacts(a, b *pooledTx) bool {
+	return a.cost == b.cost && a.price() == b.price() && a.waits == b.waits && a.conditional == b.conditional && a.trusted == b.trusted
 }

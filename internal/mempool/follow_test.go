@@ -81,12 +81,18 @@ func (deafLedger) Revert(mazzaroth.Step, mazzaroth.Receipt) error { return nil }
 
 func TestTransactionThatIsAlwaysIgnoredLeaves(t *testing.T) {
 	e := testkit.New(t, rewrap(trustingConfig(1, 1000, 0), func(m mazzaroth.StateMachine) mazzaroth.StateMachine { return deafLedger{m.(*trustingLedger)} }))
-	follower := unsignedPay(0, 1, 1, 1)
-	mustPool(t, e, unsignedPay(0, 0, 1, 1), follower)
-	for _, want := range []int{2, 2, 0} {
-		block := testkit.MineTemplate(t, e, mazzaroth.Address{})
-		require.Len(t, block.Transactions, want)
-		testkit.Import(t, e, block)
+	deaf, follower := unsignedPay(0, 0, 1, 1), unsignedPay(0, 1, 1, 1)
+	mustPool(t, e, deaf, follower)
+	for range 28 {
+		requirePooled(t, e, deaf, follower)
+		require.Empty(t, mineNext(t, e).Transactions)
+	}
+	requirePooled(t, e, follower)
+
+	mustPool(t, e, deaf) // Other miners' blocks show the same, sooner.
+	for range 2 {
+		requirePooled(t, e, deaf, follower)
+		mineNext(t, e, deaf)
 	}
 	requirePooled(t, e, follower)
 }

@@ -16,6 +16,7 @@ import (
 	"github.com/mazzaroth-go/mazzaroth/internal/ledger"
 	"github.com/mazzaroth-go/mazzaroth/internal/mempool"
 	"github.com/mazzaroth-go/mazzaroth/internal/testenv"
+	"github.com/mazzaroth-go/mazzaroth/internal/testkit"
 )
 
 // A trustingLedger takes unsigned transactions, so that tests can afford many.
@@ -134,6 +135,87 @@ func machineOf(t require.TestingT, e *mazzaroth.Engine) (machine mazzaroth.State
 		return nil
 	}))
 	return machine
+}
+
+// mineNext adds a template to the engine, and returns it.
+func mineNext(t require.TestingT, e *mazzaroth.Engine, given ...[]byte) *mazzaroth.Block {
+	block := testkit.MineTemplate(t, e, mazzaroth.Address{}, given...)
+	testkit.Import(t, e, block)
+	return block
+}
+
+// mineAccepted is mineNext for a block of which nothing may be ignored, and returns its transactions.
+func mineAccepted(t require.TestingT, e *mazzaroth.Engine) [][]byte {
+	block := mineNext(t, e)
+	receipt, err := e.Receipt(block.Hash())
+	require.NoError(t, err)
+	require.NotContains(t, receipt.Accepted, false)
+	return block.Transactions
+}
+
+// emptyBlocks returns a chain from genesis by a miner that takes nothing.
+func emptyBlocks(config mazzaroth.Config, n int) []*mazzaroth.Block {
+	config.Store = nil
+	k := mazzaroth.NewKit(config)
+	k.Chain("e", "genesis", n)
+	return k.Blocks()
+}
+
+// keys sign for the ledger itself. Each has 1,000 under keyedConfig.
+var keys = func() (keys []mazzaroth.Key) {
+	for i := range byte(24) {
+		keys = append(keys, mazzaroth.KeyFromSeed([32]byte{i, 1}))
+	}
+	return keys
+}()
+
+func keyedConfig() mazzaroth.Config {
+	p := mazzaroth.Params{Balances: map[mazzaroth.Address]uint64{}}
+	for _, key := range keys {
+		p.Balances[key.Address()] = 1000
+	}
+	return mazzaroth.NewKit(mazzaroth.Config{Params: p}).Config()
+}
+
+type entry = mazzaroth.TxEntry
+
+var shop = mazzaroth.Address{0xff}
+
+// signed encodes a transaction, signed by those of the keys that must, whose fee is what it leaves over.
+func signed(t require.TestingT, e *mazzaroth.Engine, entries ...entry) []byte {
+	tx := mazzaroth.Transaction{Entries: entries}
+	for _, entry := range entries {
+		tx.Fee += entry.Pays - entry.Receives
+	}
+	for _, key := range keys {
+		if slices.ContainsFunc(entries, func(e entry) bool { return e.Address == key.Address() && (e.Pays > 0 || e.Minimum != nil) }) {
+			require.NoError(t, tx.Sign(e.Network(), key))
+		}
+	}
+	encoded, err := tx.MarshalBinary()
+	require.NoError(t, err)
+	return encoded
+}
+
+// pays is the part of the key with the given index.
+func pays(key int, nonce, amount uint64) entry {
+	return entry{Address: keys[key].Address(), Pays: amount, Nonce: nonce}
+}
+
+// pay is a payment of 1 to the shop.
+func pay(t require.TestingT, e *mazzaroth.Engine, key int, nonce, fee uint64) []byte {
+	return signed(t, e, pays(key, nonce, fee+1), entry{Address: shop, Receives: 1})
+}
+
+func stating(e entry, balance uint64) entry {
+	e.Balance = &balance
+	return e
+}
+
+func requireNextNonce(t require.TestingT, e *mazzaroth.Engine, key int, want uint64) {
+	nonce, err := e.NextNonce(keys[key].Address())
+	require.NoError(t, err)
+	require.Equal(t, want, nonce)
 }
 
 func idsOf(txs [][]byte) (ids []mazzaroth.Hash) {
