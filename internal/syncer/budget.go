@@ -2,7 +2,8 @@ package syncer
 
 import "slices"
 
-// Each peer has a budget for what it makes this node do unasked. It is counted in
+// Each peer has a budget for what it makes this node do, but for taking what is new
+// and wanted. It is counted in
 // bytes, with other work at the prices below, and each tick adds Config.PeerBudget.
 // Running out is no offence: a fast, honest catch-up does it too.
 
@@ -12,7 +13,7 @@ const (
 
 	messageCost = 2 << 10
 	itemCost    = 128      // a block or transaction that is looked up or listed
-	checkCost   = 2 << 10  // a transaction that is checked in vain
+	checkCost   = 2 << 10  // a block or transaction that is checked in vain
 	helloCost   = 64 << 10 // an answer that an honest peer needs once
 
 	// maxWaiting is more requests than an honest peer has open.

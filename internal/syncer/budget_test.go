@@ -96,6 +96,23 @@ func TestTransactionsThatAreCheckedInVainCostBudget(t *testing.T) {
 	require.Equal(t, 1, n.pooled())
 }
 
+func TestBlocksThatAreCheckedInVainCostBudget(t *testing.T) {
+	m, k := &mesh{t: t}, anyBytesKit(256<<10)
+	n, bad := m.add("n", testkit.New(t, k.Config()), mazzaroth.SyncConfig{PeerBudget: 64 << 10}), m.node("bad", k)
+	m.connect(n, bad)
+	orphan := blockOfLength(k, "X", "genesis", 256<<10)
+	for i := range 50 {
+		orphan.Header.Parents[0] = mazzaroth.Hash{byte(i)}
+		announce := &syncer.Message{Kind: syncer.KindAnnounce, Hashes: []syncer.Hash{testkit.Remine(orphan).Hash()}}
+		for _, request := range n.hear(bad, announce.Encode()) {
+			for _, chase := range n.hear(bad, pageOf(request, orphan)) {
+				n.hear(bad, (&syncer.Message{Kind: syncer.KindBlocks, Tag: mazzaroth.HashOf(chase), Items: [][]byte{nil}}).Encode())
+			}
+		}
+	}
+	require.Len(t, n.updates, 8, "its credit is 2 MiB")
+}
+
 // crowded returns a node with a chain, a side branch and tips, so many blocks each,
 // and messages that could each make it go through them all.
 func crowded(t testing.TB, blocks int, config mazzaroth.Config) (*mazzaroth.Syncer, map[string][]byte) {

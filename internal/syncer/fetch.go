@@ -154,8 +154,12 @@ func (s *Syncer) importFrom(p *peer, hashes []Hash, blocks []Block, vouched bool
 		}
 	}
 	for i, block := range blocks {
-		if block != nil && refused[hashes[i]].Err == nil {
+		switch {
+		case block == nil:
+		case refused[hashes[i]].Err == nil:
 			s.pace.bytes += s.pageShare(block)
+		default:
+			p.spend(checkCost + int(block.Len()))
 		}
 	}
 	return refused, len(result.Added)

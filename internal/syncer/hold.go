@@ -43,8 +43,9 @@ type promise struct {
 	open         bool // it has not answered yet, or claims a heavier block
 	since, until int64
 	listed       bool // it has answered a request for an inventory since
-	// shown is the last block of its order that this node is known to have.
-	shown Hash
+	// Of the blocks of its order that this node has, shown was listed last, and
+	// delivered is the heaviest that came from it.
+	shown, delivered Hash
 	// proved is the most weight that it has shown work for. The rest is as of the last
 	// renewal, or counts from there.
 	proved, provedThen, oursThen uint256.Int
@@ -89,7 +90,7 @@ func excess(a, b *uint256.Int) *uint256.Int {
 
 // holds brings a peer's promise up to date, and reports whether it is in force.
 func (s *Syncer) holds(p *peer, ours *Outlook) bool {
-	open := p.status == nil || ours.outrankedBy(&p.status.Weight, p.status.Best.Hash) && !p.outOfReach()
+	open := p.status == nil || ours.outrankedBy(&p.status.Weight, p.status.Best.Hash) && !p.cutOff()
 	if open && !p.promise.open {
 		p.promise = promise{}
 		s.renew(p)
@@ -117,7 +118,8 @@ func (s *Syncer) reviewHold() {
 		if held = true; inTime(p.promise.since) {
 			if markHeld = true; overdue {
 				shown, _ := s.chain.Locate(p.promise.shown)
-				backlog = min(backlog, shown.Fork)
+				delivered, _ := s.chain.Locate(p.promise.delivered)
+				backlog = min(backlog, max(shown.Fork, delivered.Fork))
 			}
 		}
 	}

@@ -112,6 +112,27 @@ func TestNothingThatIsFreeHoldsFinalityForEver(t *testing.T) {
 			}
 		}
 	}
+	// trickle answers with one block or header, twice in a timeout.
+	trickle := func(firstRelease bool) func(*mesh, *meshNode, *meshNode, int) {
+		var held []meshLetter
+		return func(m *mesh, n, bad *meshNode, now int) {
+			if lie := bad.twist; now == 0 {
+				bad.firstRelease, bad.twist = firstRelease, func(data []byte) []byte {
+					page := mustDecode(m.t, data, blockBytesCeiling)
+					if page.Kind != syncer.KindBlocks || isGreeting(data) {
+						return lie(data)
+					}
+					page.Items = page.Items[:1]
+					held = append(held, meshLetter{bad, mazzaroth.SyncMessage{To: n.id, Data: page.Encode()}})
+					return nil
+				}
+				m.connect(n, bad)
+			}
+			if now%(syncTimeout/2) == 0 {
+				m.queue, held = append(m.queue, held...), nil
+			}
+		}
+	}
 	reconnect := func(m *mesh, n, bad *meshNode) { n.RemovePeer(bad.id); m.connect(n, bad) }
 	for name, c := range map[string]struct {
 		lie   string
@@ -126,18 +147,17 @@ func TestNothingThatIsFreeHoldsFinalityForEver(t *testing.T) {
 		"silence, reconnecting":           {lie: "silence", trick: every(3, reconnect)},
 		"a claim, reconnecting":           {lie: "false weight", trick: every(syncTimeout, reconnect)},
 		"a branch, shown again and again": {lie: "false weight", has: cheap, trick: every(4*syncTimeout, reconnect)},
-		"a trickle of cheap blocks": {lie: "false weight", trick: every(5, func(m *mesh, n, bad *meshNode) {
-			testkit.Import(m.t, bad.engine, cheap[bad.engine.Best().Size-1])
-			bad.firstRelease = true
-			reconnect(m, n, bad)
-		})},
+		"a trickle of cheap blocks":       {lie: "false weight", has: cheap, trick: trickle(true)},
+		"a trickle of cheap headers":      {lie: "false weight", has: cheap, trick: trickle(false)},
 	} {
 		t.Run(name, func(t *testing.T) {
 			m := &mesh{t: t}
 			n, bad := m.node("n", k, honest[:21]...), m.node("bad", k, c.has...)
 			bad.lie(c.lie)
 			m.deafen(bad)
-			m.connect(n, bad)
+			if c.trick == nil {
+				m.connect(n, bad)
+			}
 			const ticksABlock = 8
 			var longestWait int
 			for now, next := 0, honest[21:]; len(next) > 0; now++ {
@@ -155,6 +175,28 @@ func TestNothingThatIsFreeHoldsFinalityForEver(t *testing.T) {
 			require.Less(t, longestWait, 4*patience+2*syncTimeout)
 		})
 	}
+}
+
+// The liar has each new block first, and lists it as the end of a branch from genesis.
+func TestRelayingTheHonestChainEarnsNoHold(t *testing.T) {
+	m, k := &mesh{t: t}, chainKit(mazzaroth.Params{FinalityDepth: 10, MergeDepth: 8}, 60)
+	n, bad := m.node("n", k, k.Blocks()[:11]...), m.node("bad", k, k.Blocks()[:11]...)
+	bad.twist = func(data []byte) []byte {
+		message := mustDecode(t, data, blockBytesCeiling)
+		if message.Kind == syncer.KindInventory {
+			message.Hashes = hashesOf(k.Blocks()[:bad.engine.Best().Size-1])
+		}
+		message.Status.Best.Hash[0]++
+		message.Status.Weight.SetAllOne()
+		return message.Encode()
+	}
+	m.connect(n, bad)
+	for _, block := range k.Blocks()[11:] {
+		testkit.Import(t, bad.engine, block)
+		m.tick(2 * syncTimeout)
+		require.Less(t, n.engine.Best().Size-n.engine.Final().Size, uint64(10+2*syncer.PatienceTimeouts))
+	}
+	require.Greater(t, bad.headers, 20)
 }
 
 func TestFinalityIsNotHeldAmongPeersInStep(t *testing.T) {

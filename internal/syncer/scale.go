@@ -33,7 +33,8 @@ type voucher struct {
 	start, end uint64 // positions
 	step       int
 	digests    []Hash
-	locator    []Hash // which the list answered
+	worth      uint256.Int // the weight that is believed of its last block
+	locator    []Hash      // which the list answered
 }
 
 // maxDigests take 8 MiB, for half a billion blocks.
@@ -135,19 +136,23 @@ func (sc *scale) count(h *Header) {
 }
 
 // proved returns the weight of the tip, as far as work has been seen for it.
-func (sc *scale) proved() *uint256.Int {
-	if sum := new(uint256.Int).Add(&sc.base.Weight, &sc.work); sum.Lt(&sc.tip.Weight) {
+func (sc *scale) proved() *uint256.Int { return sc.weightAt(1) }
+
+// believed returns the weight that the tip states, as far as that is believed. A true
+// weight also has the work of merged blocks from before the fork, so it is enough to
+// have seen half. To lie then costs nearly what it would to win.
+func (sc *scale) believed() *uint256.Int { return sc.weightAt(2) }
+
+func (sc *scale) weightAt(timesWork uint64) *uint256.Int {
+	sum := new(uint256.Int).Mul(&sc.work, uint256.NewInt(timesWork))
+	if sum.Add(sum, &sc.base.Weight).Lt(&sc.tip.Weight) {
 		return sum
 	}
 	return &sc.tip.Weight
 }
 
-// outweighs reports whether the tip outranks the best block. A true weight also has
-// the work of merged blocks from before the fork, so it is believed if half of what
-// it takes has been seen. To lie then costs nearly what it would to win.
 func (sc *scale) outweighs(ours *Outlook) bool {
-	return sc.tip != nil && ours.outrankedBy(&sc.tip.Weight, sc.tip.Hash) &&
-		!new(uint256.Int).Lsh(&sc.work, 1).Lt(excess(&ours.Weight, &sc.base.Weight))
+	return sc.tip != nil && ours.outrankedBy(sc.believed(), sc.tip.Hash)
 }
 
 // cheap reports whether the blocks so far are, on the whole, such as would be idle.

@@ -275,7 +275,7 @@ func (s *Syncer) takeStatus(p *peer, status *Status) error {
 
 // advance imports what has come from a peer, and asks it for what is next.
 func (s *Syncer) advance(p *peer) {
-	if p.status != nil && !p.removed {
+	if p.status != nil && !p.removed && p.credit > 0 {
 		s.advanceWalk(p)
 		s.fetchOffers(p)
 	}
@@ -294,7 +294,7 @@ func (s *Syncer) audience(except *peer) (peers []*peer) {
 	}
 	size := s.chain.Outlook().Best.Size
 	for _, p := range s.peers {
-		if p != except && p.status != nil && size <= p.parting {
+		if p != except && p.status != nil && size < p.parting {
 			peers = append(peers, p)
 		}
 	}

@@ -93,8 +93,12 @@ func (p *walkState) walkingFar() bool { return p.walk != nil && p.walk.far }
 
 // outOfReach reports whether the peer's new blocks cannot be joined to this node's.
 func (p *walkState) outOfReach() bool {
-	return errors.Is(p.err, errs.Pruned) || errors.Is(p.err, errs.Finality) ||
-		errors.Is(p.err, errs.Outdated) || errors.Is(p.err, errIdle)
+	return p.cutOff() || errors.Is(p.err, errs.Outdated) || errors.Is(p.err, errIdle)
+}
+
+// cutOff reports whether that is so however heavy they become.
+func (p *walkState) cutOff() bool {
+	return errors.Is(p.err, errs.Pruned) || errors.Is(p.err, errs.Finality)
 }
 
 // aim sets the goal to a block of the peer's status that is worth having, unless the
@@ -261,6 +265,7 @@ func (s *Syncer) enqueue(p *peer, start uint64, order, side []Hash) (err error) 
 			w.queue = append(w.queue, listed)
 		} else {
 			w.waste++
+			p.spend(itemCost)
 		}
 	}
 	return nil
@@ -385,15 +390,18 @@ func (s *Syncer) importPage(p *peer, g *page) {
 // creditPage counts what an imported page added to the peer's head chain towards its
 // hold on finality.
 func (s *Syncer) creditPage(p *peer, g *page, refused map[Hash]Refusal) {
+	var last Hash
 	var bytes uint64
 	for i, block := range g.blocks {
 		if block != nil && g.listed[i].ordered && refused[g.hashes[i]].Err == nil {
-			p.promise.shown, bytes = g.hashes[i], bytes+s.pageShare(block)
+			last, bytes = g.hashes[i], bytes+s.pageShare(block)
 		}
 	}
-	if g.listed[0].vouched { // It is known to be heavier, and to have an end.
+	if ours := s.chain.Outlook(); g.listed[0].vouched && p.walk.voucher.worth.Gt(&ours.Weight) {
 		s.renew(p)
-	} else if at, found := s.chain.Locate(p.promise.shown); found {
+	}
+	if at, found := s.chain.Locate(last); found && at.Weight.Gt(&p.promise.proved) {
+		p.promise.delivered = last
 		s.credit(p, &at.Weight, bytes)
 	}
 }

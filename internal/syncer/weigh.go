@@ -53,6 +53,7 @@ func (s *Syncer) weighPage(p *peer, g *page) {
 			s.endWalk(p, p.walk.shortfall(), false)
 			return
 		}
+		p.spend(itemCost + int(block.Len()))
 		bytes += s.pageShare(block)
 		if sc.outweighs(&ours) {
 			break
@@ -77,9 +78,9 @@ func (s *Syncer) finishWeighing(p *peer) {
 	switch {
 	case sc.outweighs(&ours) && !belowFinal:
 		sc.seal(sc.tip.Size, true)
+		sc.worth = *sc.believed()
 		s.restartWalk(p).voucher = new(sc.voucher)
 		p.walk.cursor.Anchor, p.walk.cursor.Position = w.cursor.Anchor, sc.start
-		s.renew(p)
 	case !sc.cheap(&ours):
 		// Its blocks pay their way, and a rival that near matters to confirmation.
 		s.restartWalk(p)

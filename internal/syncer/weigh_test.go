@@ -251,6 +251,7 @@ func TestOnlyRealWorkOnTheBranchItselfIsVouchedFor(t *testing.T) {
 		"the work of another branch": {lists: [][]*mazzaroth.Block{
 			mergeInTurn(dear(k.Hash("a39"), 301, 1), dear(k.Hash("a39"), 301, 2), dear(k.Hash("a39"), 301, 3)),
 		}},
+		"a rider on its work":          {lists: [][]*mazzaroth.Block{slices.Concat(heavier[:301], junk[:1], heavier[302:])}},
 		"a leap to another branch":     {lists: [][]*mazzaroth.Block{slices.Concat(junk[:300], heavier[300:])}},
 		"a leap to the honest chain":   {lists: [][]*mazzaroth.Block{slices.Concat(junk[:len(ours)], next)}},
 		"other blocks the second time": {lists: [][]*mazzaroth.Block{heavier, slices.Concat(junk, heavier[300:])}},
