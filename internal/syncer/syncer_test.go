@@ -354,7 +354,7 @@ func TestSyncBlamesNobodyForItsOwnFaults(t *testing.T) {
 	for _, request := range []syncer.Message{
 		{Kind: syncer.KindGetBlocks, Hashes: []syncer.Hash{k.Hash("genesis")}},
 		{Kind: syncer.KindGetInventory, Limit: 1, Hashes: []syncer.Hash{k.Hash("genesis")}},
-		{Kind: syncer.KindTxs, Items: [][]byte{{1}}},
+		{Kind: syncer.KindTxs, Items: [][]byte{testkit.Pay(t, k.Network(), testkit.Cast[0], mazzaroth.Payment{Fee: 1})}},
 	} {
 		store.FailRead = store.Reads.Load() + 1
 		fails(request.Encode())
