@@ -127,9 +127,9 @@ type SimReorg struct {
 	// Depth is the size of the old best block, minus that of the block on which
 	// the old and the new one [Agree]. Cheap blocks can inflate it.
 	Depth uint64
-	// Confirmations is the highest score, as [Engine.Score] gives it, that a block ever
-	// had before it left the head chain. Below [Params.ConfirmationDepth], no confirmed
-	// block was undone.
+	// Confirmations is the highest score that a block ever had before it left the head
+	// chain. Each is scored on its own, so this is never less than [Engine.Score] gave.
+	// Below [Params.ConfirmationDepth], no confirmed block was undone.
 	Confirmations uint64
 }
 
