@@ -79,7 +79,9 @@ func (c *chain) mineDated(blocks int, date func(i int) float64) float64 {
 	return (c.now - start) / float64(blocks)
 }
 
-func (c *chain) mine(blocks int) float64 { return c.mineDated(blocks, func(int) float64 { return c.now }) }
+func (c *chain) mine(blocks int) float64 {
+	return c.mineDated(blocks, func(int) float64 { return c.now })
+}
 
 func TestTheClockBoundsWhatTheShapeAsksFor(t *testing.T) {
 	for _, rule := range []mazzaroth.DifficultyRule{mazzaroth.DifficultyDefault, mazzaroth.DifficultyPaper} {
@@ -246,7 +248,9 @@ func (g *plainGauge) works() (low, high *big.Int) {
 
 func (g *plainGauge) fold(added []mazzaroth.DifficultySample) {
 	_, high := g.works()
-	work := func(s mazzaroth.DifficultySample) *big.Int { return least(plainWork(s.Target), add(high, div(high, 8))) }
+	work := func(s mazzaroth.DifficultySample) *big.Int {
+		return least(plainWork(s.Target), add(high, div(high, 8)))
+	}
 	interval := most(big.NewInt(g.shortest), least(big.NewInt(g.longest), new(big.Int).Div(work(added[0]), g.rate))).Int64()
 	sum, latest := new(big.Int), g.time
 	for _, s := range added {
