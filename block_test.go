@@ -97,7 +97,33 @@ func TestWorkIsTheQuotient(t *testing.T) {
 	require.EqualValues(t, 1000, TargetFor(1000).Work().Uint64())
 }
 
+func TestHeaderVersion2HasOneEncoding(t *testing.T) {
+	b := sampleBlock()
+	b.Header.Time = 7
+	_, err := b.MarshalBinary()
+	require.ErrorIs(t, err, ErrEncoding, "version 1 has no room for it")
+	b.Header.Version = 3
+	_, err = b.MarshalBinary()
+	require.ErrorIs(t, err, ErrVersion)
+
+	b = sampleBlock2()
+	data, got := mustEncode(t, b), new(Block)
+	require.Len(t, data, len(mustEncode(t, sampleBlock()))+version2Bytes)
+	for n := range data {
+		require.ErrorIs(t, got.UnmarshalBinary(data[:n]), ErrEncoding, "cut at %d", n)
+	}
+	require.NoError(t, got.UnmarshalBinary(data))
+	require.Equal(t, b, got)
+}
+
+func sampleBlock2() *Block {
+	b := sampleBlock()
+	b.Header.Version, b.Header.Rules, b.Header.Time, b.Header.ReceiptRoot = 2, Hash{6}, 7, Hash{8}
+	return b
+}
+
 func FuzzBlock(f *testing.F) {
+	f.Add(mustEncode(f, sampleBlock2()))
 	f.Add(mustEncode(f, sampleBlock()))
 	f.Add(mustEncode(f, &Block{}))
 	f.Add(sampleBlock().Header.append(nil))

@@ -2,6 +2,8 @@ package mazzaroth
 
 import (
 	"fmt"
+	"runtime"
+	"sync/atomic"
 	"testing"
 
 	"github.com/holiman/uint256"
@@ -68,4 +70,57 @@ func TestDescendantsOfAnInvalidBlockDoNotWait(t *testing.T) {
 func orphanCount(e *Engine) int {
 	count, _ := e.orphans.Size()
 	return count
+}
+
+// A hookedMachine tells of each call that a long import makes many of.
+type hookedMachine struct {
+	anything
+	hook func(stage string)
+}
+
+func (m *hookedMachine) Check([][]byte) error { m.hook("checking"); return nil }
+
+func (m *hookedMachine) Apply(step Step) (Receipt, error) {
+	m.hook("executing")
+	return m.anything.Apply(step)
+}
+
+func TestCloseEndsAnImportWithNoneOfItStored(t *testing.T) {
+	k := NewKit(Config{NewStateMachine: newAnything})
+	for i, on := 0, "genesis"; i < 1000; i++ {
+		k.Build(BlockSpec{Name: fmt.Sprint(i), Parents: []string{on}, Transactions: [][]byte{fmt.Append(nil, i)}})
+		on = fmt.Sprint(i)
+	}
+	for _, stage := range []string{"checking", "placing", "executing"} {
+		var e *Engine
+		var calls atomic.Int64
+		closed := make(chan error)
+		hook := func(at string) {
+			if at != stage {
+				return
+			}
+			n := calls.Add(1)
+			if n == 10 {
+				go func() { closed <- e.Close() }()
+			}
+			for n >= 10 && !e.closing.Load() {
+				runtime.Gosched()
+			}
+		}
+		config := k.Config()
+		config.Store, config.CheckHeader = NewMemStore(), func(*Header) error { hook("placing"); return nil }
+		config.NewStateMachine = func(Params) (StateMachine, error) { return &hookedMachine{hook: hook}, nil }
+		e = mustNew(t, config)
+		_, err := e.Import(k.Blocks())
+		require.ErrorIs(t, err, ErrClosed, stage)
+		require.NotErrorIs(t, err, ErrFault, stage)
+		require.NoError(t, <-closed)
+		require.Less(t, calls.Load(), int64(10+runtime.GOMAXPROCS(0)), stage)
+		require.ErrorIs(t, e.ReadState(func(*Header, StateMachine) error { return nil }), ErrClosed)
+		require.EqualValues(t, 1, e.Best().Size)
+
+		reopened := k.Config()
+		reopened.Store = config.Store
+		require.Len(t, mustImport(t, mustNew(t, reopened), k.Blocks()...).Added, 1000)
+	}
 }

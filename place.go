@@ -186,7 +186,7 @@ func (e *Engine) checkWelcome(c *change, n *entry, parents []*entry) error {
 		return err
 	}
 	n.idle = e.isCheap(n) && e.tooDeep(head, fork)
-	if n.idle && e.idle.bytes+idleBytes(n) > uint64(e.config.MaxIdleBytes) && !c.mayOutweigh(head) {
+	if n.idle && e.idle.bytes+idleBytes(n) > uint64(e.config.MaxIdleBytes) && !e.mayOutweigh(c, head) {
 		return errTooManyIdle
 	}
 	return e.checkLast(n)
@@ -242,12 +242,12 @@ func (e *Engine) tooDeep(head, fork *entry) bool {
 }
 
 // mayOutweigh reports whether the call has the work to take a branch past the best block.
-func (c *change) mayOutweigh(head *entry) bool {
+func (e *Engine) mayOutweigh(c *change, head *entry) bool {
 	if c.work == nil {
 		c.work = new(uint256.Int)
 		counted := make(map[Hash]bool)
 		for i := range c.arrivals {
-			if n := c.arrivals[i].entry; n != nil && !counted[n.hash] {
+			if n := cmp.Or(c.arrivals[i].entry, e.orphans.Get(c.arrivals[i].hash)); n != nil && !counted[n.hash] {
 				counted[n.hash] = true
 				c.work.Add(c.work, n.header.Target.Work())
 			}

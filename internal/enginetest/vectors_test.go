@@ -11,6 +11,7 @@ import (
 	"os"
 	"path/filepath"
 	"testing"
+	"time"
 
 	"github.com/stretchr/testify/require"
 
@@ -21,16 +22,74 @@ import (
 	"github.com/mazzaroth-go/mazzaroth/internal/testkit"
 )
 
+type blockVector struct {
+	Name    string           `json:"name"`
+	Hash    mazzaroth.Hash   `json:"hash"`
+	Seal    mazzaroth.Hash   `json:"seal"`
+	Header  mazzaroth.Header `json:"header"`
+	Encoded string           `json:"encoded"`
+}
+
+func describe(t *testing.T, name string, b *mazzaroth.Block) blockVector {
+	return blockVector{name, b.Hash(), b.Header.Job().Seal, b.Header, hex.EncodeToString(testkit.Encode(t, b))}
+}
+
+// TestUpgradeVectors pins header version 2: a chain that moves to it, gains a clock and
+// proves what it accepted, and the genesis of a network that starts with it.
+func TestUpgradeVectors(t *testing.T) {
+	clock := mazzaroth.Clock{ShortestMillis: 500, LongestMillis: 2000}
+	p := testkit.FundedParams()
+	p.Difficulty, p.EasiestTarget, p.InitialTarget = mazzaroth.DifficultyDefault, mazzaroth.TargetFor(4), mazzaroth.TargetFor(1000)
+	p.Upgrades = []mazzaroth.Upgrade{
+		{From: 2, Name: "rewards", Rewards: []mazzaroth.Reward{{Amount: 8}}},
+		{From: 5, Name: "clock", Clock: clock, Target: mazzaroth.TargetFor(500), MaxParents: 4},
+	}
+	k := mazzaroth.NewKit(mazzaroth.Config{Params: p})
+	var txs [][]byte
+	for i, key := range testkit.Cast {
+		txs = append(txs, testkit.Pay(t, k.Network(), key, mazzaroth.Payment{To: mazzaroth.Address{1}, Amount: uint64(1 + i), Fee: 2}))
+	}
+	for i, spec := range []mazzaroth.BlockSpec{
+		{Name: "A", Parents: []string{"genesis"}},
+		{Name: "B", Parents: []string{"genesis"}, Transactions: txs[:1]},
+		{Name: "C", Parents: []string{"A"}},
+		{Name: "D", Parents: []string{"C", "B"}, Transactions: txs},
+		{Name: "E", Parents: []string{"D"}},
+		{Name: "F", Parents: []string{"D"}},
+		{Name: "G", Parents: []string{"E", "F"}},
+	} {
+		spec.Miner = testkit.Cast[i%len(testkit.Cast)].Address()
+		k.Build(spec)
+	}
+	e, err := k.Engine()
+	require.NoError(t, err)
+	young := testkit.New(t, mazzaroth.Config{
+		Params:       mazzaroth.Params{Clock: clock, ProofOfWork: "own", AttemptWork: 16},
+		ProofsOfWork: map[string]mazzaroth.ProofOfWork{"own": sealAndNonce},
+	})
+	vectors := struct {
+		Params       mazzaroth.Params    `json:"params"`
+		Blocks       []blockVector       `json:"blocks"`
+		Proofs       []mazzaroth.TxProof `json:"proofs"`
+		YoungParams  mazzaroth.Params    `json:"young_params"`
+		YoungGenesis blockVector         `json:"young_genesis"`
+	}{Params: e.Params(), YoungParams: young.Params(), YoungGenesis: describe(t, "genesis", &mazzaroth.Block{Header: *young.Genesis()})}
+	for _, b := range k.Blocks() {
+		vectors.Blocks = append(vectors.Blocks, describe(t, k.Name(b.Hash()), b))
+	}
+	for _, tx := range txs {
+		proof, _, err := e.ProveAccepted(mazzaroth.HashOf(tx))
+		require.NoError(t, err)
+		vectors.Proofs = append(vectors.Proofs, proof)
+	}
+	text, err := json.MarshalIndent(vectors, "", " ")
+	require.NoError(t, err)
+	testenv.Golden(t, "upgrade_vectors.json", append(text, '\n'))
+}
+
 // TestConsensusVectors pins, for each pair of rules, what any implementation on any
 // platform must compute: the network's ID, and the blocks of a small DAG.
 func TestConsensusVectors(t *testing.T) {
-	type blockVector struct {
-		Name    string           `json:"name"`
-		Hash    mazzaroth.Hash   `json:"hash"`
-		Seal    mazzaroth.Hash   `json:"seal"`
-		Header  mazzaroth.Header `json:"header"`
-		Encoded string           `json:"encoded"`
-	}
 	type networkVector struct {
 		Params mazzaroth.Params `json:"params"`
 		ID     mazzaroth.Hash   `json:"id"`
@@ -40,10 +99,7 @@ func TestConsensusVectors(t *testing.T) {
 	defaults, err := mazzaroth.Params{}.WithDefaults()
 	require.NoError(t, err)
 	zero := testkit.New(t, mazzaroth.Config{})
-	describe := func(name string, b *mazzaroth.Block) blockVector {
-		return blockVector{name, b.Hash(), b.Header.Job().Seal, b.Header, hex.EncodeToString(testkit.Encode(t, b))}
-	}
-	vectors := []networkVector{{defaults, zero.Network(), []blockVector{describe("genesis", &mazzaroth.Block{Header: *zero.Genesis()})}, []string{"genesis"}}}
+	vectors := []networkVector{{defaults, zero.Network(), []blockVector{describe(t, "genesis", &mazzaroth.Block{Header: *zero.Genesis()})}, []string{"genesis"}}}
 
 	for _, paper := range []bool{false, true} {
 		p := testkit.FundedParams()
@@ -72,7 +128,7 @@ func TestConsensusVectors(t *testing.T) {
 		testkit.Import(t, e, k.Blocks()...)
 		v := networkVector{Params: e.Params(), ID: e.Network()}
 		for _, b := range append([]*mazzaroth.Block{k.Block("genesis")}, k.Blocks()...) {
-			v.Blocks = append(v.Blocks, describe(k.Name(b.Hash()), b))
+			v.Blocks = append(v.Blocks, describe(t, k.Name(b.Hash()), b))
 		}
 		for _, hash := range testkit.Collect(t, e.Order(0)) {
 			v.Order = append(v.Order, k.Name(hash))
@@ -84,9 +140,9 @@ func TestConsensusVectors(t *testing.T) {
 	testenv.Golden(t, "consensus_vectors.json", append(text, '\n'))
 }
 
-// release is what testdata/v1 holds besides the store and the snapshot. Those files
-// were written by the first release, and stand for what its users have stored: no
-// flag rewrites them.
+// A release is what a folder such as testdata/v1 holds besides the store and the
+// snapshot. Those files were written by the release that brought that version, and stand
+// for what its users have stored: no flag rewrites them.
 type release struct {
 	Params   mazzaroth.Params `json:"params"`
 	Best     mazzaroth.Hash   `json:"best"`     // of the store
@@ -100,7 +156,9 @@ type release struct {
 func writeRelease(t *testing.T, dir string) {
 	p := testkit.ShallowParams()
 	p.MergeDepth, p.FinalityDepth, p.ConfirmationDepth, p.Difficulty = 12, 10, 6, mazzaroth.DifficultyDefault
-	config := mazzaroth.NewKit(mazzaroth.Config{Params: p}).Config()
+	p.Upgrades = []mazzaroth.Upgrade{{From: 60, Name: "clock", Clock: mazzaroth.Clock{ShortestMillis: 500, LongestMillis: 2000}}}
+	now := time.Unix(1e9, 0)
+	config := mazzaroth.NewKit(mazzaroth.Config{Params: p, Clock: func() time.Time { now = now.Add(100 * time.Millisecond); return now }}).Config()
 	blocks := testkit.MineNetwork(t, rand.New(rand.NewPCG(1, 1)), config, 130)
 	config.Store, config.Prune = mazzaroth.NewMemStore(), true
 	e := testkit.New(t, config)
@@ -129,12 +187,18 @@ func writeRelease(t *testing.T, dir string) {
 	}
 }
 
-func TestVersion1StoreAndSnapshotOpen(t *testing.T) {
+func TestVersion1StoreAndSnapshotOpen(t *testing.T) { openRelease(t, "v1") }
+
+func TestVersion2StoreAndSnapshotOpen(t *testing.T) {
 	dir := testenv.Path(t, "testdata", fmt.Sprint("v", records.Version))
 	if _, err := os.Stat(dir); *testenv.Rewrite && errors.Is(err, fs.ErrNotExist) {
 		writeRelease(t, dir)
 	}
-	read := func(name string) []byte { return testenv.Read(t, "testdata", "v1", name) }
+	openRelease(t, "v2")
+}
+
+func openRelease(t *testing.T, version string) {
+	read := func(name string) []byte { return testenv.Read(t, "testdata", version, name) }
 	var r release
 	require.NoError(t, json.Unmarshal(read("release.json"), &r))
 	var stored []mazzaroth.Record
