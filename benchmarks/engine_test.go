@@ -58,61 +58,74 @@ func counted(config mazzaroth.Config, applies *int) mazzaroth.Config {
 }
 
 // BenchmarkApplies counts the calls of Apply for each block, among 8 miners at 5 blocks a
-// network delay. They and a listener lie at random in a square whose diagonal takes one
-// delay, or are all one delay apart. A miner makes one template for each block that it
-// finds. With a steered target, the share of a merged block depends on which block merges
-// it, so fewer steps can be used again.
+// network delay. A block reaches each of them, and a listener, after 0 to 2 delays. A
+// miner makes a new template after each block.
+//
+// The floor is what the listener cannot avoid: the positions of its order that changed.
+// With a steered target, a merged block's share depends on which block merges it, so fewer
+// steps can be used again.
 func BenchmarkApplies(b *testing.B) {
-	for _, network := range []string{"square", "apart"} {
-		for _, rule := range []mazzaroth.DifficultyRule{mazzaroth.DifficultyFixed, mazzaroth.DifficultyDefault} {
-			b.Run(fmt.Sprint(network, "/", rule), func(b *testing.B) {
-				for b.Loop() {
-					countApplies(b, easy(mazzaroth.Params{Difficulty: rule, InitialTarget: mazzaroth.TargetFor(20_000)}), network == "apart")
-				}
-			})
-		}
+	for _, rule := range []mazzaroth.DifficultyRule{mazzaroth.DifficultyFixed, mazzaroth.DifficultyDefault} {
+		b.Run(string(rule), func(b *testing.B) {
+			for b.Loop() {
+				countApplies(b, easy(mazzaroth.Params{Difficulty: rule, InitialTarget: mazzaroth.TargetFor(20_000)}))
+			}
+		})
 	}
 }
 
-func countApplies(b *testing.B, config mazzaroth.Config, apart bool) {
+func countApplies(b *testing.B, config mazzaroth.Config) {
 	const miners, blocks, bpd = 8, 2000, 5
 	type delivery struct {
 		at    float64
 		to    int
 		block *mazzaroth.Block
 	}
-	random := rand.New(rand.NewPCG(1, 1))
 	var engines [miners + 1]*mazzaroth.Engine
 	var applies [miners + 1]int
-	var x, y [miners + 1]float64
 	for i := range engines {
-		engines[i], x[i], y[i] = open(b, counted(config, &applies[i])), random.Float64()/math.Sqrt2, random.Float64()/math.Sqrt2
+		engines[i] = open(b, counted(config, &applies[i]))
 	}
-	var now float64
+	random, now, floor := rand.New(rand.NewPCG(1, 1)), 0.0, 0
 	var underWay []delivery
 	for range blocks {
 		now += random.ExpFloat64() / bpd
 		slices.SortStableFunc(underWay, func(a, b delivery) int { return cmp.Compare(a.at, b.at) })
 		for ; len(underWay) > 0 && underWay[0].at <= now; underWay = underWay[1:] {
-			_, err := engines[underWay[0].to].Import([]*mazzaroth.Block{underWay[0].block})
+			d := underWay[0]
+			update, err := engines[d.to].Import([]*mazzaroth.Block{d.block})
+			if d.to == miners {
+				floor += changedPositions(&update)
+			} else if err == nil {
+				_, err = engines[d.to].Template(mazzaroth.Address{1, byte(d.to)})
+			}
 			require.NoError(b, err)
 		}
 		from := random.IntN(miners)
 		block := mineOn(b, engines[from], from)
 		for to := range engines {
-			delay := math.Hypot(x[to]-x[from], y[to]-y[from])
-			if apart && to != from {
-				delay = 1
+			d := delivery{now + 2*random.Float64(), to, block}
+			if to == from {
+				d.at = now
 			}
-			underWay = append(underWay, delivery{now + delay, to, block})
+			underWay = append(underWay, d)
 		}
 	}
 	var mining int
 	for _, n := range applies[:miners] {
 		mining += n
 	}
+	b.ReportMetric(float64(floor)/blocks, "floor/block")
 	b.ReportMetric(float64(applies[miners])/blocks, "listener-applies/block")
 	b.ReportMetric(float64(mining)/miners/blocks, "miner-applies/block")
+}
+
+func changedPositions(u *mazzaroth.Update) int {
+	same := 0
+	for same < min(len(u.Undone), len(u.Applied)) && u.Undone[len(u.Undone)-1-same].Block == u.Applied[same].Block {
+		same++
+	}
+	return len(u.Applied) - same
 }
 
 // BenchmarkSlowestSubmit submits 300,000 empty blocks one by one, through many rises of
