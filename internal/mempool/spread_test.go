@@ -204,7 +204,7 @@ func TestParallelMinersSpreadTheirChoice(t *testing.T) {
 		t.Run(c.name, func(t *testing.T) {
 			s := c.measure(t)
 			low, high := s.waited[0]/s.served[0], s.waited[1]/s.served[1]
-			t.Logf("distinct %.1f%%, accepted %.1f%%; mean DIS %.1f; the lowest fee waits %.0f blocks, the highest %.0f",
+			t.Logf("distinct %.1f%%, accepted %.1f%%; mean distance %.1f; the lowest fee waits %.0f blocks, the highest %.0f",
 				100*s.distinct/s.carried, 100*s.accepted/s.carried, s.distance/s.blocks, low, high)
 			require.Equal(t, s.blocks*spreadPerBlock, s.carried, "blocks are full")
 			require.Greater(t, s.distance/s.blocks, 10.0, "blocks are parallel")
