@@ -96,7 +96,9 @@ func onAllCores(n int, do func(i int)) {
 // checked state root in the store. Blocks are submitted one by one as they were mined,
 // from a goroutine for each core, so the engine goes through the network's reorgs.
 // Verify only checks as many signatures, in batches of a block, on the same cores.
-// In-tens hands over ten blocks a call, as a node with a backlog would.
+// In-tens hands over ten blocks a call, as a node with a backlog would. Warm gives the
+// mempool every payment beforehand, untimed, as gossip does. Pebble is on disk, with a
+// synced write for each call.
 func BenchmarkImport(b *testing.B) {
 	w := theWorkload()
 	var encoded [][]byte
@@ -105,24 +107,59 @@ func BenchmarkImport(b *testing.B) {
 		require.NoError(b, err)
 		encoded = append(encoded, data)
 	}
-	b.Run("mazzaroth", func(b *testing.B) { benchmarkImport(b, w, encoded, 1) })
+	b.Run("mazzaroth", func(b *testing.B) { importCase{perCall: 1}.run(b, w, encoded) })
 	b.Run("verify", benchmarkVerify)
-	b.Run("in-tens", func(b *testing.B) { benchmarkImport(b, w, encoded, 10) })
+	b.Run("in-tens", func(b *testing.B) { importCase{perCall: 10}.run(b, w, encoded) })
+	b.Run("warm", func(b *testing.B) { importCase{perCall: 1, warm: true}.run(b, w, encoded) })
+	b.Run("pebble", func(b *testing.B) { importCase{perCall: 1, pebble: true}.run(b, w, encoded) })
+	b.Run("pebble-warm", func(b *testing.B) { importCase{perCall: 1, warm: true, pebble: true}.run(b, w, encoded) })
 }
 
-func benchmarkImport(b *testing.B, w *workload, encoded [][]byte, perCall int) {
+type importCase struct {
+	perCall      int
+	warm, pebble bool
+}
+
+// start returns an engine at genesis, and what closes its store. Neither is timed.
+func (c importCase) start(b *testing.B, w *workload) (engine *mazzaroth.Engine, stop func()) {
+	b.StopTimer()
+	defer b.StartTimer()
+	config, stop := w.config, func() {}
+	if c.pebble {
+		store := openPebble(b, b.TempDir())
+		config.Store, stop = store, func() {
+			b.StopTimer()
+			defer b.StartTimer()
+			require.NoError(b, errors.Join(engine.Close(), store.db.Close()))
+		}
+	}
+	if c.warm {
+		config.MaxMempoolTxs = len(w.payments)
+	}
+	engine, err := mazzaroth.New(config)
+	require.NoError(b, err)
+	if c.warm {
+		require.NoError(b, errors.Join(engine.ImportTxs(w.payments)...))
+	}
+	runtime.GC()
+	return engine, stop
+}
+
+func (c importCase) run(b *testing.B, w *workload, encoded [][]byte) {
 	var undone, standing atomic.Int64
 	for b.Loop() {
-		engine, errs := newEngine(b, w.config), make([]error, len(encoded)/perCall)
+		engine, stop := c.start(b, w)
+		errs := make([]error, len(encoded)/c.perCall)
 		onAllCores(len(errs), func(i int) {
 			var update mazzaroth.Update
-			update, errs[i] = decodeAndImport(engine, encoded[i*perCall:][:perCall])
+			update, errs[i] = decodeAndImport(engine, encoded[i*c.perCall:][:c.perCall])
 			undone.Add(int64(len(update.Undone)))
 			standing.Add(accepted(update.Applied) - accepted(update.Undone))
 		})
 		require.NoError(b, errors.Join(errs...))
 		require.EqualValues(b, fullBlocks+1, int(engine.Best().Size)+len(engine.Unordered()), "every block was added")
 		require.EqualValues(b, (engine.Best().Size-1)*paymentsPerBlock, standing.Swap(0), "every payment was accepted")
+		stop()
 	}
 	reportPer(b, len(w.payments))
 	b.ReportMetric(float64(undone.Load())/float64(b.N)/fullBlocks, "undone/block")

@@ -142,7 +142,9 @@ func catchUp(b *testing.B, node, peer *mazzaroth.Engine) {
 	}
 }
 
-// BenchmarkReopen times opening a store in memory, as it grows to 1,000,000 blocks.
+// BenchmarkReopen times opening a store as it grows to 1,000,000 empty blocks, and one with
+// 100 full blocks and their 163,000 accounts. On Pebble that includes opening the database,
+// whose files the system has cached.
 func BenchmarkReopen(b *testing.B) {
 	config := mazzaroth.NewKit(mazzaroth.Config{Store: mazzaroth.NewMemStore()}).Config()
 	engine, err := mazzaroth.New(config)
@@ -152,13 +154,41 @@ func BenchmarkReopen(b *testing.B) {
 			for engine.Best().Size < size {
 				mustImport(b, engine, sideBySide(b, engine, 3)...)
 			}
-			for b.Loop() {
-				reopened, err := mazzaroth.New(config)
-				require.NoError(b, err)
-				require.Equal(b, engine.Best(), reopened.Best())
-			}
+			benchmarkReopen(b, config, engine.Best())
 		})
 	}
+	b.Run("full", func(b *testing.B) {
+		w := theWorkload()
+		config := w.config
+		config.Store = mazzaroth.NewMemStore()
+		engine, err := mazzaroth.New(config)
+		require.NoError(b, err)
+		mustImport(b, engine, w.fill(b, line(fullBlocks+1))...)
+		benchmarkReopen(b, config, engine.Best())
+	})
+}
+
+func benchmarkReopen(b *testing.B, config mazzaroth.Config, best *mazzaroth.Header) {
+	reopen := func(b *testing.B, store mazzaroth.Store) {
+		config := config
+		config.Store = store
+		reopened, err := mazzaroth.New(config)
+		require.NoError(b, err)
+		require.Equal(b, best, reopened.Best())
+	}
+	b.Run("memory", func(b *testing.B) {
+		for b.Loop() {
+			reopen(b, config.Store)
+		}
+	})
+	b.Run("pebble", func(b *testing.B) {
+		dir := onPebble(b, config.Store)
+		for b.Loop() {
+			store := openPebble(b, dir)
+			reopen(b, store)
+			require.NoError(b, store.db.Close())
+		}
+	})
 }
 
 // sideBySide mines n blocks on the same parents.
