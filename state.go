@@ -8,6 +8,7 @@ import (
 	"iter"
 	"slices"
 
+	"github.com/mazzaroth-go/mazzaroth/internal/parallel"
 	"github.com/mazzaroth-go/mazzaroth/internal/records"
 	"github.com/mazzaroth-go/mazzaroth/internal/snapshot"
 )
@@ -211,7 +212,9 @@ func (e *Engine) reach(r *route) func() (uint64, error) {
 // lendOwn takes the engine's machine along a route and back, if the route is still
 // good and near enough once imports have stopped.
 func (e *Engine) lendOwn(ctx context.Context, r *route, near func() bool, use func(StateMachine) error) (err error) {
-	e.writer.Lock()
+	if err := parallel.Lock(ctx, &e.writer); err != nil {
+		return err
+	}
 	defer e.writer.Unlock()
 	e.state.Lock()
 	defer e.state.Unlock()

@@ -302,3 +302,51 @@ func FuzzCursor(f *testing.F) {
 		}
 	})
 }
+
+func TestFollowerAndOldStatesAfterARewind(t *testing.T) {
+	k := mazzaroth.NewKit(mazzaroth.Config{Params: testkit.ShallowParams()})
+	k.Chain("a", "genesis", 60)
+	e, err := k.Engine()
+	require.NoError(t, err)
+	var x orderCopy
+	x.catchUp(t, e, mazzaroth.FollowConfig{}, unlimited)
+	require.NoError(t, e.ReadStateAt(e.Confirmed().Hash(), testkit.CheckRoot))
+
+	_, err = e.Rewind(k.Hash("a40"))
+	require.NoError(t, err)
+	require.ErrorIs(t, followError(t.Context(), e, x.at(t), mazzaroth.FollowConfig{}), mazzaroth.ErrUnknownBlock)
+	require.NoError(t, e.ReadStateAt(k.Hash("a20"), testkit.CheckRoot))
+
+	// The way on that docs/following.md gives.
+	cursor, err := e.CursorAt(e.Best().Size)
+	require.NoError(t, err)
+	x.rows = x.rows[:cursor.Position()]
+	x.cursor, _ = cursor.MarshalBinary()
+	k.Chain("b", "a40", 5)
+	testkit.Import(t, e, k.Blocks()[60:]...)
+	x.catchUp(t, e, mazzaroth.FollowConfig{}, unlimited)
+	x.requireOrderOf(t, e)
+}
+
+// An undone event must repeat its step exactly, also where that is worked out again.
+func TestDeadBranchAcrossAnUpgradeToAClock(t *testing.T) {
+	p := testkit.FundedParams()
+	p.Upgrades = []mazzaroth.Upgrade{{From: 3, Name: "clock", Clock: mazzaroth.Clock{ShortestMillis: 1, LongestMillis: 1 << 20}}}
+	k := mazzaroth.NewKit(mazzaroth.Config{Params: p, Store: mazzaroth.NewMemStore()})
+	k.Add("side", "genesis")
+	k.Build(mazzaroth.BlockSpec{Name: "late", Parents: []string{k.Chain("a", "genesis", 2)}, Time: 5000})
+	k.Build(mazzaroth.BlockSpec{Name: "dead", Parents: []string{"late", "side"}, Time: 9000})
+	e, err := k.Engine()
+	require.NoError(t, err)
+	var x orderCopy
+	x.catchUp(t, e, mazzaroth.FollowConfig{}, unlimited)
+	require.Equal(t, []uint64{5000, 9000}, []uint64{x.rows[4].Time, x.rows[5].Time})
+	require.Equal(t, []int{0, 1}, []int{x.rows[4].Era, x.rows[5].Era})
+
+	k.Chain("b", "genesis", 10)
+	testkit.Import(t, e, k.Blocks()[5:]...)
+	e = testkit.New(t, k.Config())
+	x.catchUp(t, e, mazzaroth.FollowConfig{}, unlimited)
+	x.requireOrderOf(t, e)
+	require.Equal(t, 5, x.undone)
+}

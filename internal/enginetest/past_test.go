@@ -10,6 +10,7 @@ import (
 	"sync"
 	"sync/atomic"
 	"testing"
+	"time"
 
 	"github.com/stretchr/testify/require"
 
@@ -303,4 +304,24 @@ func TestTheWayToAnOldStateEndsOnCancelOrClose(t *testing.T) {
 			}
 		}
 	}
+}
+
+func TestWaitForALongImportCanBeCancelled(t *testing.T) {
+	k, calls := longCalls(t)
+	config := k.Config()
+	hook := watched(&config)
+	e := testkit.New(t, config)
+	testkit.Import(t, e, k.Blocks()...)
+	next := k.Add("next", "a100")
+	*hook = func(string) { // It runs inside the import.
+		*hook = nil
+		for _, name := range []string{"near", "snapshot"} {
+			ctx, cancel := context.WithTimeout(t.Context(), 20*time.Millisecond)
+			require.ErrorIs(t, <-async(func() error { return calls[name](ctx, e) }), context.DeadlineExceeded)
+			cancel()
+		}
+	}
+	testkit.Import(t, e, next)
+	require.Nil(t, *hook)
+	require.NoError(t, calls["near"](t.Context(), e))
 }
