@@ -12,8 +12,6 @@ import (
 
 func TestMain(m *testing.M) { testenv.Main(m) }
 
-var long = testenv.Long
-
 // cast are the keys that tests pay with.
 var cast = []Key{KeyFromSeed([32]byte{1}), KeyFromSeed([32]byte{2}), KeyFromSeed([32]byte{3}), KeyFromSeed([32]byte{4})}
 

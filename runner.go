@@ -60,6 +60,9 @@ type RunnerConfig struct {
 	// OnHangUp, if set, is told why a connection ended, or why Dial failed, unless it is
 	// because the runner or the caller has stopped. Calls may overlap.
 	OnHangUp func(peer PeerID, err error)
+	// OnFault, if set, gets each [ErrFault] that leaves the engine open, such as one of
+	// [StateMachine.Check]. The runner goes on, and tries again later. Calls may overlap.
+	OnFault func(error)
 }
 
 // A Runner makes a node of an [Engine] and some connections. It drives a [Syncer] over
@@ -71,7 +74,8 @@ type RunnerConfig struct {
 // it happened under, and stops the runner. It is safe for concurrent use.
 type Runner struct {
 	config RunnerConfig
-	engine *Engine // nil for a light client
+	engine *Engine      // nil for a light client
+	closed func() error // why the engine, or the light client's, has closed
 	syncer *Syncer
 	hub    *runner.Hub[PeerID]
 	ran    atomic.Bool
@@ -94,7 +98,7 @@ func NewRunner(engine *Engine, config RunnerConfig) (*Runner, error) {
 	if err != nil {
 		return nil, err
 	}
-	return newRunner(engine, syncer, config)
+	return newRunner(engine, engine.err, syncer, config)
 }
 
 // NewLightRunner returns a runner that keeps a light client in step. It leaves
@@ -103,13 +107,13 @@ func NewLightRunner(client *LightClient, config RunnerConfig) (*Runner, error) {
 	if client == nil {
 		return nil, fmt.Errorf("%w: the light client is nil", ErrConfig)
 	}
-	return newRunner(nil, client.Syncer(), config)
+	return newRunner(nil, func() error { return client.engine.Load().err() }, client.Syncer(), config)
 }
 
 // claimPatience is how long a claim without blocks holds the miner.
 const claimPatience = 5 * time.Second
 
-func newRunner(engine *Engine, syncer *Syncer, config RunnerConfig) (*Runner, error) {
+func newRunner(engine *Engine, closed func() error, syncer *Syncer, config RunnerConfig) (*Runner, error) {
 	if err := cmp.Or(
 		errs.Settle("Tick", &config.Tick, 200*time.Millisecond, time.Millisecond, time.Hour),
 		errs.Settle("Timeout", &config.Timeout, 20*time.Second, time.Millisecond, 24*time.Hour),
@@ -123,7 +127,7 @@ func newRunner(engine *Engine, syncer *Syncer, config RunnerConfig) (*Runner, er
 	}
 	config.Peers = slices.Compact(slices.Sorted(slices.Values(config.Peers)))
 	r := &Runner{
-		config: config, engine: engine, syncer: syncer, minPeers: config.MinPeers,
+		config: config, engine: engine, closed: closed, syncer: syncer, minPeers: config.MinPeers,
 		patience: runner.NewPatience(max(1, int(claimPatience/config.Tick))),
 	}
 	r.hub = runner.NewHub(
@@ -140,7 +144,7 @@ var errStopped = errs.Reword(ErrClosed, "the runner has stopped")
 
 // Run ticks the syncer and keeps [RunnerConfig.Peers] connected. When ctx ends, it hangs
 // up on all peers, stops the mining, waits for both, and returns nil; the engine stays
-// open. It returns early with [ErrClosed] or an [ErrFault] if the engine does. A second
+// open. It returns early, with [ErrClosed] or an [ErrFault], if the engine closes. A second
 // call gives [ErrConfig].
 func (r *Runner) Run(ctx context.Context) error {
 	if r.ran.Swap(true) {
@@ -301,10 +305,18 @@ func (r *Runner) showsWork(blocks []Hash) bool {
 	return false
 }
 
-// stopOn stops the runner if the engine has failed or closed, and returns err.
+// stopOn stops the runner if an error has come from a closed engine, and returns err.
+// A fault that left the engine open is only reported, and is then no error.
 func (r *Runner) stopOn(err error) error {
-	if errors.Is(err, ErrFault) || errors.Is(err, ErrClosed) {
+	switch {
+	case err == nil:
+	case errors.Is(err, ErrClosed) || r.closed() != nil:
 		r.hub.Stop(err)
+	case errors.Is(err, ErrFault):
+		if r.config.OnFault != nil {
+			r.config.OnFault(err)
+		}
+		return nil
 	}
 	return err
 }
@@ -382,7 +394,7 @@ func (r *Runner) submit(block *Block, tally *int) (Update, error) {
 	}
 	update, err := r.engine.Submit(block)
 	if len(update.Added) == 0 && len(update.Conflicts) == 0 {
-		return update, r.stopOn(err)
+		return update, err
 	}
 	news := update.Added
 	if r.config.Gossip && len(news) > 0 {
@@ -449,16 +461,17 @@ func (r *Runner) mine(ctx context.Context, m Mining) error {
 			continue
 		}
 		block, err := r.search(ctx, m)
-		if err != nil {
-			return r.stopOn(err)
-		} else if block == nil {
-			continue
+		if block != nil {
+			_, err = r.submit(block, nil)
 		}
-		switch _, err := r.submit(block, nil); {
-		case errors.Is(err, ErrFault) || errors.Is(err, ErrClosed):
-			return err
-		case err != nil: // It is put off, say, or the chain has moved on too far.
+		if err != nil {
+			// A refusal is no reason to stop: the block is put off, say, or the chain has moved on.
+			if err := r.stopOn(err); err != nil && (block == nil || r.hub.Err() != nil) {
+				return err
+			}
 			next = time.Now().Add(r.config.Tick)
+		}
+		if block == nil || err != nil {
 			continue
 		}
 		if mined, next = mined+1, began.Add(runner.Jitter(m.Pace)); m.OnBlock != nil {

@@ -244,6 +244,9 @@ func (e *Engine) loadSnapshot(r io.Reader, trusted Hash) error {
 	if err := e.startAt(b, blocks); err != nil {
 		return err
 	}
+	if err := e.openPool(); err != nil {
+		return err
+	}
 	loader := snapshot.NewLoader[Record](e.config.Store)
 	var storeErr error
 	err = loadState(e.machine, func(yield func(Record) bool) {

@@ -419,3 +419,36 @@ func TestRunnerKeepsALightClientInStep(t *testing.T) {
 		require.NoError(t, <-ended)
 	})
 }
+
+// shaky cannot check a transaction the first few times that it is asked.
+type shaky struct {
+	testkit.Anything
+	failures *atomic.Int64
+}
+
+func (m *shaky) Check([][]byte) error {
+	if m.failures.Add(-1) >= 0 {
+		return errors.Join(mazzaroth.ErrFault, testkit.ErrDisk)
+	}
+	return nil
+}
+
+func TestRunnerGoesOnAfterAFaultOfCheck(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		config := mazzaroth.NewKit(mazzaroth.Config{NewStateMachine: testkit.NewAnything}).Config()
+		ahead := startNode(t, config, mazzaroth.RunnerConfig{})
+		testkit.Import(t, ahead.engine, testkit.MineTemplate(t, ahead.engine, mazzaroth.Address{}, []byte{1}))
+
+		var failures, faults, hangUps atomic.Int64
+		failures.Store(2)
+		config.NewStateMachine = func(mazzaroth.Params) (mazzaroth.StateMachine, error) { return &shaky{failures: &failures}, nil }
+		runnerConfig := dialling("near", pointerTo(ahead))
+		runnerConfig.OnFault = func(error) { faults.Add(1) }
+		runnerConfig.OnHangUp = func(mazzaroth.PeerID, error) { hangUps.Add(1) }
+		n := startNode(t, config, runnerConfig)
+		time.Sleep(time.Minute)
+		require.Equal(t, ahead.engine.Best(), n.engine.Best())
+		require.Equal(t, []int64{2, 0}, []int64{faults.Load(), hangUps.Load()})
+		require.NoError(t, n.stop())
+	})
+}

@@ -173,13 +173,16 @@ func TestLoadThatIsCutShortLeavesAStoreThatCountsAsEmpty(t *testing.T) {
 		require.Equal(t, block, testkit.New(t, config).Best().Hash())
 	}
 
+	_, err := mazzaroth.NewFromSnapshot(mazzaroth.Config{Params: config.Params, NewStateMachine: newBulky, MinPrice: 1}, bytes.NewReader(snapshot), block)
+	require.ErrorIs(t, err, mazzaroth.ErrConfig, "as for New: this machine has no fees")
+
 	store := mazzaroth.NewMemStore()
 	require.ErrorIs(t, load(store, bytes.NewReader(forged(snapshot))), mazzaroth.ErrCorrupt)
 	require.Empty(t, testkit.DumpStore(t, store))
 
 	ctx, cancel := context.WithCancel(t.Context())
 	rest := bytes.NewReader(snapshot)
-	_, err := mazzaroth.NewFromSnapshotContext(ctx, config, io.TeeReader(rest, writerFunc(func(p []byte) (int, error) {
+	_, err = mazzaroth.NewFromSnapshotContext(ctx, config, io.TeeReader(rest, writerFunc(func(p []byte) (int, error) {
 		if rest.Len() < len(snapshot)/4 {
 			cancel()
 		}

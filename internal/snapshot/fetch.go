@@ -183,8 +183,8 @@ func (f *Fetch[P]) mostBacked() (best []*source[P]) {
 		if s.list == nil {
 			continue
 		}
-		these := append(backers[s.listText], s)
-		if backers[s.listText] = these; len(these) > len(best) || len(these) == len(best) && s.list.Size < best[0].list.Size {
+		backers[s.listText] = append(backers[s.listText], s)
+		if these := backers[s.listText]; len(these) > len(best) || len(these) == len(best) && s.list.Size < best[0].list.Size {
 			best = these
 		}
 	}
