@@ -1,6 +1,9 @@
 package mazzaroth
 
 import (
+	"fmt"
+	"iter"
+	"slices"
 	"testing"
 
 	"github.com/stretchr/testify/require"
@@ -62,4 +65,34 @@ func mineTemplate(t require.TestingT, e *Engine, miner Address, txs ...[]byte) *
 func remine(b *Block) *Block {
 	b.Header.Nonce, _ = b.Header.Job().Scan(0, 1<<20)
 	return b
+}
+
+// anything is a state machine that accepts all transactions, and counts their bytes.
+type anything struct{ bytes uint64 }
+
+func newAnything(Params) (StateMachine, error) { return &anything{}, nil }
+
+func (*anything) Check([][]byte) error { return nil }
+
+func (m *anything) Apply(step Step) (Receipt, error) {
+	m.bytes += bodyLen(step.Transactions)
+	return Receipt{Accepted: slices.Repeat([]bool{true}, len(step.Transactions))}, nil
+}
+
+func (m *anything) Revert(step Step, _ Receipt) error {
+	m.bytes -= bodyLen(step.Transactions)
+	return nil
+}
+
+func (m *anything) Root() (Hash, error) { return HashOf(fmt.Append(nil, m.bytes)), nil }
+
+func (m *anything) Flush() ([]Record, error) {
+	return []Record{{Key: []byte("bytes"), Value: fmt.Append(nil, m.bytes)}}, nil
+}
+
+func (m *anything) Load(records iter.Seq[Record]) (err error) {
+	for r := range records {
+		_, err = fmt.Sscan(string(r.Value), &m.bytes)
+	}
+	return err
 }
