@@ -445,9 +445,27 @@ func (v syncView) Outlook() syncer.Outlook {
 	return o
 }
 
-func (v syncView) Order(from uint64) ([]syncer.Hash, error) {
-	page, err := v.e.orderPage(v.e.points.best, from)
-	return plainHashes(page), err
+func (v syncView) Order(from uint64, most int) (order []syncer.Hash, _ error) {
+	e, end := v.e, min(from+uint64(most), v.e.points.best.size())
+	for ; from < end && e.tooOld(from); from++ {
+		rec, err := e.archive.Order(from)
+		if err != nil {
+			return nil, err
+		}
+		order = append(order, rec.Block)
+	}
+	if from >= end {
+		return order, nil
+	}
+	for block, err := range e.index.orderer.Order(from, e.points.best.hash) {
+		if err != nil {
+			return nil, fault(err)
+		}
+		if order, from = append(order, block), from+1; from == end {
+			break
+		}
+	}
+	return order, nil
 }
 
 func (v syncView) Via(position uint64) (syncer.Hash, error) {

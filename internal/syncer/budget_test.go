@@ -185,6 +185,19 @@ func TestAMessageCostsNoMoreInALargerDAG(t *testing.T) {
 	}
 }
 
+func TestAShortListOfOldBlocksTakesFewReads(t *testing.T) {
+	m, k := &mesh{t: t}, chainKit(testkit.ShallowParams(), 500)
+	store, config := &testkit.FlakyStore{Store: mazzaroth.NewMemStore()}, k.Config()
+	config.Store = store
+	n, peer := m.add("n", testkit.New(t, config), mazzaroth.SyncConfig{}), m.node("peer", k, k.Blocks()...)
+	testkit.Import(t, n.engine, k.Blocks()...)
+	m.connect(n, peer)
+	before := store.Reads.Load()
+	reply := n.hear(peer, (&syncer.Message{Kind: syncer.KindGetInventory, Limit: 2}).Encode())
+	require.Equal(t, hashesOf(k.Blocks("a1", "a2")), mustDecode(t, reply[0], blockBytesCeiling).Hashes)
+	require.EqualValues(t, 2, store.Reads.Load()-before)
+}
+
 // BenchmarkMessage times each costly message in a small DAG and in a large one.
 func BenchmarkMessage(b *testing.B) {
 	for _, blocks := range []int{1000, 100_000} {

@@ -56,8 +56,9 @@ type Chain interface {
 // A View is a chain that stands still.
 type View interface {
 	Outlook() Outlook
-	// Order returns at least one block of the best block's order, from a position on.
-	Order(from uint64) ([]Hash, error)
+	// Order returns so many blocks of the best block's order at most, from a
+	// position that is kept.
+	Order(from uint64, most int) ([]Hash, error)
 	// Via returns the head-chain block that is, or merges, the block at a position.
 	Via(position uint64) (Hash, error)
 	// ChainSize returns the size of a block of the head chain, or 0 for any other.

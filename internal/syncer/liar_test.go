@@ -79,7 +79,7 @@ var lies = []lie{
 		}
 		return nil
 	}},
-	{"altered bodies", func(l *liar, e *mazzaroth.Engine, m *syncer.Message) []byte {
+	{"altered bodies", func(_ *liar, e *mazzaroth.Engine, m *syncer.Message) []byte {
 		if last := len(m.Items) - 1; m.Kind == syncer.KindBlocks && m.Items[last] != nil {
 			block, err := e.DecodeBlock(m.Items[last])
 			if err != nil { // a greeting or a header

@@ -1,8 +1,12 @@
 package syncer_test
 
 import (
+	"context"
+	"errors"
 	"fmt"
+	"runtime"
 	"slices"
+	"sync"
 	"testing"
 
 	"github.com/stretchr/testify/require"
@@ -14,10 +18,10 @@ import (
 	"github.com/mazzaroth-go/mazzaroth/internal/testkit"
 )
 
-func (m *mesh) light(id mazzaroth.PeerID, config mazzaroth.Config, start mazzaroth.Checkpoint) (*mazzaroth.LightClient, *meshNode) {
+func (m *mesh) light(config mazzaroth.Config, start mazzaroth.Checkpoint) (*mazzaroth.LightClient, *meshNode) {
 	light, err := mazzaroth.NewLightClient(config, mazzaroth.SyncConfig{}, start)
 	require.NoError(m.t, err)
-	return light, m.join(id, light.Syncer())
+	return light, m.join("light", light.Syncer())
 }
 
 func lightParams() mazzaroth.Params {
@@ -53,7 +57,7 @@ func TestALightClientVerifiesProofsAtConfirmedHeaders(t *testing.T) {
 	for _, firstRelease := range []bool{false, true} {
 		m := &mesh{t: t}
 		full := m.add("full", e, mazzaroth.SyncConfig{})
-		light, node := m.light("light", config, mazzaroth.Checkpoint{})
+		light, node := m.light(config, mazzaroth.Checkpoint{})
 		full.firstRelease = firstRelease
 		m.connect(full, node)
 		m.tick(2 * syncTimeout)
@@ -113,7 +117,7 @@ func TestALightClientVerifiesValues(t *testing.T) {
 	k.Chain("a", "claim", 5)
 	m := &mesh{t: t}
 	full := m.node("full", k, k.Blocks()...)
-	light, node := m.light("light", k.Config(), mazzaroth.Checkpoint{})
+	light, node := m.light(k.Config(), mazzaroth.Checkpoint{})
 	m.connect(full, node)
 	verify := func(block, key string) ([]byte, error) {
 		proof, err := full.engine.ProveValue(k.Hash(block), key)
@@ -137,7 +141,7 @@ func TestALightClientFollowsAnnouncementsAndReorgs(t *testing.T) {
 	m, k := &mesh{t: t}, chainKit(lightParams(), 5)
 	k.Chain("b", "a2", 5)
 	full := m.node("full", k)
-	light, node := m.light("light", k.Config(), mazzaroth.Checkpoint{})
+	light, node := m.light(k.Config(), mazzaroth.Checkpoint{})
 	m.connect(full, node)
 	for _, block := range k.Blocks() {
 		full.mine(block)
@@ -151,7 +155,7 @@ func TestALightClientChecksHeaders(t *testing.T) {
 	for _, rule := range []error{mazzaroth.ErrWork, mazzaroth.ErrTarget, mazzaroth.ErrPlacement, mazzaroth.ErrNetwork} {
 		m, k := &mesh{t: t}, chainKit(lightParams(), 3)
 		bad := k.Build(mazzaroth.BlockSpec{Name: "X", Parents: []string{"a3"}, Break: rule})
-		light, node := m.light("light", k.Config(), mazzaroth.Checkpoint{})
+		light, node := m.light(k.Config(), mazzaroth.Checkpoint{})
 		node.serve("bad", k.Hash("genesis"), append(k.Blocks(), bad))
 		node.requireOffence("bad", mazzaroth.ErrInvalid, rule)
 		require.Equal(t, k.Hash("a3"), light.Best().Hash())
@@ -161,7 +165,7 @@ func TestALightClientChecksHeaders(t *testing.T) {
 func TestALightClientForgetsOldHeaders(t *testing.T) {
 	m, k := &mesh{t: t}, chainKit(lightParams(), 4000)
 	full := m.node("full", k)
-	light, node := m.light("light", k.Config(), mazzaroth.Checkpoint{})
+	light, node := m.light(k.Config(), mazzaroth.Checkpoint{})
 	m.connect(full, node)
 	for page := range slices.Chunk(k.Blocks(), 500) {
 		testkit.Import(t, full.engine, page...)
@@ -187,7 +191,7 @@ func TestALightClientStartsAtACheckpoint(t *testing.T) {
 		m := &mesh{t: t}
 		full := m.add("full", e, mazzaroth.SyncConfig{})
 		full.firstRelease = at.Size%3 == 0
-		light, node := m.light("light", config, checkpointOf(at))
+		light, node := m.light(config, checkpointOf(at))
 		core(node.Syncer).SetPages(1+int(at.Size%50), 7)
 		require.Equal(t, e.Genesis(), light.Best())
 		m.connect(full, node)
@@ -229,7 +233,7 @@ func TestALightClientStartsOnlyAtItsCheckpoint(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			m := &mesh{t: t}
-			light, node := m.light("light", k.Config(), start)
+			light, node := m.light(k.Config(), start)
 			m.connect(node, c.peer(m))
 			m.tick(syncTimeout)
 			require.EqualValues(t, 1, light.Best().Size)
@@ -239,6 +243,25 @@ func TestALightClientStartsOnlyAtItsCheckpoint(t *testing.T) {
 			require.Equal(t, k.Hash("a300"), light.Best().Hash())
 		})
 	}
+}
+
+func TestALightClientIsSafeForConcurrentUse(t *testing.T) {
+	m, k := &mesh{t: t}, chainKit(lightParams(), 300)
+	light, node := m.light(k.Config(), checkpointOf(&k.Block("a150").Header))
+	ctx, stop := context.WithCancel(t.Context())
+	var reader sync.WaitGroup
+	reader.Go(func() {
+		for ; ctx.Err() == nil; runtime.Gosched() {
+			if _, err := light.ConfirmedHeader(light.Confirmed().Hash()); err != nil && !errors.Is(err, mazzaroth.ErrUnconfirmed) {
+				t.Error(err)
+			}
+		}
+	})
+	m.connect(node, m.node("full", k, k.Blocks()...))
+	m.tick(2 * syncTimeout)
+	stop()
+	reader.Wait()
+	require.Equal(t, k.Hash("a300"), light.Best().Hash())
 }
 
 func TestNewLightClientRefusesBadSettings(t *testing.T) {

@@ -91,15 +91,10 @@ func (s *Syncer) inventory(request *Message) (*Message, error) {
 		}
 		// The asker may well have more than its locator shows, so it gets what there is.
 		reply.Gap, start = start < ours.First, max(start, ours.First)
-		for len(reply.Hashes) < limit && start < ours.Best.Size {
-			page, err := v.Order(start)
-			if err != nil {
-				return err
-			}
-			page = page[:min(len(page), limit-len(reply.Hashes))]
-			reply.Hashes, start = append(reply.Hashes, page...), start+uint64(len(page))
+		if reply.Hashes, err = v.Order(start, limit); err != nil {
+			return err
 		}
-		reply.Cursor = Cursor{Anchor: ours.Best.Hash, Position: start, Side: request.Cursor.Side}
+		reply.Cursor = Cursor{Anchor: ours.Best.Hash, Position: start + uint64(len(reply.Hashes)), Side: request.Cursor.Side}
 		if len(reply.Hashes) == limit {
 			return nil
 		}

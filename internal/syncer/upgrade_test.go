@@ -216,7 +216,7 @@ func (c *cluster) scheduleUpgrade() {
 func (c *cluster) followLightly(e *mazzaroth.Engine) {
 	m := &mesh{t: c.t}
 	full := m.add("full", e, mazzaroth.SyncConfig{})
-	light, node := m.light("light", c.config, mazzaroth.Checkpoint{})
+	light, node := m.light(c.config, mazzaroth.Checkpoint{})
 	m.connect(full, node)
 	// Its best block may be one of the liar's, with a wrong root.
 	require.False(c.t, light.Best().Weight.Lt(&c.best.Weight))
