@@ -17,6 +17,12 @@ import (
 	"sync"
 )
 
+// The checks' clocks start in the year 2033, in Unix milliseconds.
+const (
+	firstTime = 2_000_000_000_000
+	dayMillis = 24 * 60 * 60 * 1000
+)
+
 // A promise is a clause of an interface's contract, and a trial of it.
 type promise struct {
 	that string

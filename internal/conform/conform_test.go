@@ -4,6 +4,7 @@ import (
 	"math/rand/v2"
 	"slices"
 	"testing"
+	"time"
 
 	"github.com/stretchr/testify/require"
 
@@ -57,6 +58,15 @@ func TestBuiltInsConform(t *testing.T) {
 		require.NoError(t, err)
 		require.NoError(t, mz.TestDifficultyController(controller, params))
 	}
+
+	launched, err := mz.NewParams("new", 1e9, time.Second)
+	require.NoError(t, err)
+	controller, err := mz.NewController(launched)
+	require.NoError(t, err)
+	require.NoError(t, mz.TestDifficultyController(controller, launched))
+	upgraded := payerParams()
+	upgraded.Upgrades = []mz.Upgrade{{From: 1000, Rewards: []mz.Reward{{Amount: 7}}}, {From: 2000, Clock: launched.Clock}}
+	require.NoError(t, mz.TestStateMachine(builtInLedger, upgraded, samplePayments(t)))
 }
 
 func TestOwnComponentsConform(t *testing.T) {

@@ -2,7 +2,6 @@ package conform
 
 import (
 	"bytes"
-	"cmp"
 	"errors"
 	"fmt"
 	"maps"
@@ -15,15 +14,20 @@ import (
 	"github.com/mazzaroth-go/mazzaroth/internal/errs"
 )
 
+// EraSteps is how many positions each era but the last has in a machine's check: era i
+// starts at position i * EraSteps.
+const EraSteps = 3
+
 // CheckMachine tries the machines from newMachine, on samples that apply in order from
-// genesis.
-func CheckMachine(newMachine func() (Machine, error), samples [][]byte) error {
-	t := &machineTrial{newMachine: newMachine, samples: samples, dice: newDice(1)}
+// genesis. Clocks tells for each era whether steps have a time.
+func CheckMachine(newMachine func() (Machine, error), clocks []bool, samples [][]byte) error {
+	t := &machineTrial{newMachine: newMachine, clocks: clocks, samples: samples, dice: newDice(1)}
 	if err := guard(t.screenSamples); err != nil {
 		return err
 	}
 	if err := holdTo("StateMachine", []promise{
 		{"Check judges each transaction, whatever its bytes", t.judgeGarbage},
+		{"a block passes if each transaction does, and CheckLimits", t.limits},
 		{"whatever passed Check can be applied, and gives a receipt and records", t.growTree},
 		{"the same steps give the same receipts, root and records", t.determinism},
 		{"the root commits to all of the state, and to nothing of the way there", t.rootsMatchRecords},
@@ -44,6 +48,7 @@ func CheckMachine(newMachine func() (Machine, error), samples [][]byte) error {
 		{"Load refuses any record that Root would not cover", t.forgedRecords},
 		{"Rank changes nothing", func() error { return t.wander(t.rank) }},
 		{"a transaction is accepted at its sender's NextNonce", t.nonces},
+		{"Relations tells what a transaction waits for and uses up", t.coins},
 		{"Check needs no state and changes none", func() error { return t.wander(t.recheck) }},
 		{"Check may run at the same time as any method", t.checksBeside},
 		{"arguments are lent for the call, and results are the caller's", t.ownership},
@@ -52,12 +57,14 @@ func CheckMachine(newMachine func() (Machine, error), samples [][]byte) error {
 
 type machineTrial struct {
 	newMachine func() (Machine, error)
+	clocks     []bool // by era
 	samples    [][]byte
 	dice       dice
 
-	judge   Machine  // only ever asked to Check
-	passed  [][]byte // damaged samples that Check lets through
-	refused [][]byte
+	judge    Machine   // only ever asked to Check
+	verdicts []verdict // on each sample in each era
+	refused  []verdict // on garbage
+	passed   [][]byte  // garbage that passes in some era
 
 	// states is a tree of histories, parents first, with genesis at 0.
 	states []*knownState
@@ -74,86 +81,6 @@ type knownState struct {
 	receipt  Receipt
 	root     [32]byte
 	records  recordSet
-}
-
-func (t *machineTrial) screenSamples() (err error) {
-	if t.judge, err = t.newMachine(); err != nil {
-		return err
-	}
-	for i, tx := range t.samples {
-		if len(tx) == 0 {
-			return fmt.Errorf("%w: sample %d is empty", errs.Config, i)
-		}
-		if err := t.judge.Check(cloneTransactions([][]byte{tx})); err != nil {
-			return fmt.Errorf("%w: Check refuses sample %d: %w", errs.Config, i, err)
-		}
-	}
-	if len(t.samples) == 0 {
-		return fmt.Errorf("%w: there are no samples", errs.Config)
-	}
-	return nil
-}
-
-// passes returns Check's verdict. The error is for misconduct.
-func (t *machineTrial) passes(machine Machine, txs ...[]byte) (ok bool, err error) {
-	lent := cloneTransactions(txs)
-	err = guard(func() error {
-		ok = machine.Check(lent) == nil
-		return unchanged(lent, txs)
-	})
-	if err != nil {
-		return false, during(err, "Check of "+t.describe(txs))
-	}
-	return ok, nil
-}
-
-func (t *machineTrial) judgeGarbage() error {
-	if ok, err := t.passes(t.judge); !ok {
-		return cmp.Or(err, errors.New("it refuses a block without transactions"))
-	}
-	for _, tx := range t.garbage() {
-		ok, err := t.passes(t.judge, tx)
-		if err != nil {
-			return err
-		}
-		if ok {
-			t.passed = append(t.passed, tx)
-		} else {
-			t.refused = append(t.refused, tx)
-		}
-	}
-	for i := range min(len(t.refused), 9) {
-		txs := slices.Insert([][]byte{t.samples[0], t.samples[len(t.samples)-1]}, i%3, pick(t.dice, t.refused))
-		if ok, err := t.passes(t.judge, txs...); ok || err != nil {
-			return cmp.Or(err, fmt.Errorf("it passes %s, though it refuses number %d alone", t.describe(txs), i%3))
-		}
-	}
-	return nil
-}
-
-func (t *machineTrial) garbage() [][]byte {
-	garbage := [][]byte{{0}, {0xff}, make([]byte, 300), slices.Repeat([]byte{0xff}, 300)}
-	for i := range 64 {
-		tx := t.samples[i%len(t.samples)]
-		garbage = append(garbage, tx[:min(i+1, len(tx))], t.dice.bytes(1+i), t.damage(tx), t.damage(tx))
-	}
-	return garbage
-}
-
-// damage returns a changed copy of b, which is not empty.
-func (t *machineTrial) damage(b []byte) []byte {
-	b = slices.Clone(b)
-	switch i := t.dice.IntN(len(b)); t.dice.IntN(5) {
-	case 0:
-		return append(b, 0)
-	case 1:
-		return b[:max(i, 1)]
-	case 2:
-		b[i] = ^b[i]
-	default:
-		b[i] ^= 1 << t.dice.IntN(8)
-	}
-	return b
 }
 
 // growTree runs the samples as given, and then branches that start on the way.
@@ -185,8 +112,29 @@ func (t *machineTrial) growTree() error {
 			return err
 		}
 	}
+	if err := t.growEras(genesis); err != nil {
+		return err
+	}
 	// All in one block, and then all again: steps that touch a record many times.
 	return t.growBranch(genesis, slices.Concat(t.samples, t.samples), len(t.samples))
+}
+
+// growEras goes through every upgrade on empty blocks, and runs the samples afresh from
+// just before each of the last few.
+func (t *machineTrial) growEras(at *knownState) error {
+	for last := len(t.clocks) - 1; t.eraAt(at.step.Position) < last; {
+		if err := t.growBranch(at, nil, 1); err != nil {
+			return err
+		}
+		at = t.ends[len(t.ends)-1]
+		t.ends = t.ends[:len(t.ends)-1]
+		if era := t.eraAt(at.step.Position + 1); era > t.eraAt(at.step.Position) && era > last-3 {
+			if err := t.growBranch(at, t.samples, 1+len(t.samples)/6); err != nil {
+				return err
+			}
+		}
+	}
+	return nil
 }
 
 // growBranch puts txs in blocks of at most perBlock, and ends with an empty one.
@@ -197,20 +145,13 @@ func (t *machineTrial) growBranch(from *knownState, txs [][]byte, perBlock int) 
 			err = r.record(new(*r.at))
 		}
 	}
-	for n := 1; err == nil && n > 0; txs = txs[n:] {
-		for n = min(perBlock, len(txs)); n > 1; n /= 2 {
-			if ok, err := t.passes(t.judge, txs[:n]...); err != nil {
-				return err
-			} else if ok {
-				break
-			}
+	for done := false; err == nil && !done; {
+		done = len(txs) == 0
+		next := &knownState{parent: r.at}
+		if next.step, err = t.nextStep(r.at.step, txs[:min(perBlock, len(txs))], len(t.ends) > 0); err != nil {
+			return err
 		}
-		next := &knownState{parent: r.at, step: Step{
-			Position: r.at.step.Position + 1, Previous: t.dice.hash(), Transactions: txs[:n],
-			Miner: [32]byte(slices.Repeat([]byte{byte(t.dice.IntN(3))}, 32)),
-			Share: pick(t.dice, []uint64{fullShare, fullShare, fullShare / 3, 0}),
-		}}
-		next.carrying = t.describe(txs[:n])
+		next.carrying, txs = t.describe(next.step.Transactions), txs[len(next.step.Transactions):]
 		err = r.explore(next)
 		t.states = append(t.states, next)
 	}
@@ -218,6 +159,47 @@ func (t *machineTrial) growBranch(from *knownState, txs [][]byte, perBlock int) 
 		t.ends = append(t.ends, r.at)
 	}
 	return err
+}
+
+func (t *machineTrial) eraAt(position uint64) int {
+	return int(min(position/EraSteps, uint64(len(t.clocks)-1)))
+}
+
+// nextStep returns a step with as many of txs as pass Check together. It is empty if the
+// first must wait for an upgrade. With late, it is at times a block of the era before,
+// as is merged just after an upgrade.
+func (t *machineTrial) nextStep(last Step, txs [][]byte, late bool) (Step, error) {
+	step := Step{
+		Position: last.Position + 1, Previous: t.dice.hash(), Time: last.Time,
+		Miner: [32]byte(slices.Repeat([]byte{byte(t.dice.IntN(3))}, 32)),
+		Share: pick(t.dice, []uint64{fullShare, fullShare, fullShare / 3, 0}),
+	}
+	now := t.eraAt(step.Position)
+	eras := make([]int, now+1)
+	for i := range eras {
+		eras[i] = now - i
+	}
+	if late && now > 0 && t.dice.oneIn(3) {
+		eras[0], eras[1] = eras[1], eras[0]
+	}
+	step.Era = eras[0]
+	for _, era := range eras {
+		n, err := t.passingPrefix(era, txs)
+		if err != nil {
+			return step, err
+		}
+		if n > 0 {
+			step.Era, step.Transactions = era, txs[:n]
+			break
+		}
+	}
+	if len(txs) > 0 && step.Transactions == nil && now == len(t.clocks)-1 {
+		return step, fmt.Errorf("it now refuses %s, which Check passed before", t.describe(txs[:1]))
+	}
+	if t.clocks[step.Era] {
+		step.Time = max(step.Time, firstTime) + pick(t.dice, []uint64{0, 0, 1, 999, 60_000, 400 * dayMillis})
+	}
+	return step, nil
 }
 
 func (t *machineTrial) describe(txs [][]byte) string {
@@ -310,7 +292,7 @@ func (t *machineTrial) reverts() error {
 	})
 }
 
-func (t *machineTrial) wander(meddle func(Machine) error) error {
+func (t *machineTrial) wander(meddle func(*machineRun) error) error {
 	r, err := t.newRun()
 	if err != nil {
 		return err
@@ -320,12 +302,12 @@ func (t *machineTrial) wander(meddle func(Machine) error) error {
 
 // wanderWith moves a machine all over the tree. Like the engine, it often moves on
 // without a Flush, and sometimes without asking for the root.
-func (t *machineTrial) wanderWith(r *machineRun, meddle func(Machine) error) error {
+func (t *machineTrial) wanderWith(r *machineRun, meddle func(*machineRun) error) error {
 	looks := []func() error{r.verify, r.verify, r.verifyRoot, func() error { return nil }}
 	for range 40 {
 		err := r.moveTo(pick(t.dice, t.states))
 		if err == nil && meddle != nil {
-			err = during(meddle(r.machine), r.at.String())
+			err = during(meddle(r), r.at.String())
 		}
 		if err == nil {
 			err = pick(t.dice, looks)()
@@ -414,20 +396,6 @@ func (t *machineTrial) loadForged(forged recordSet, trueRoot [32]byte) error {
 		return errors.New("the machine loads them, and gives the same root")
 	}
 	return during(err, "the machine loads them, and then Root fails")
-}
-
-func (t *machineTrial) recheck(machine Machine) error { return t.recheckWith(t.dice, machine) }
-
-func (t *machineTrial) recheckWith(d dice, machine Machine) error {
-	tx, want := pick(d, t.samples), true
-	if len(t.refused) > 0 && d.oneIn(4) {
-		tx, want = pick(d, t.refused), false
-	}
-	got, err := t.passes(machine, tx)
-	if err == nil && got != want {
-		return fmt.Errorf("the verdict on %s is not the one that it got at first", t.describe([][]byte{tx}))
-	}
-	return err
 }
 
 func (t *machineTrial) checksBeside() error {

@@ -11,7 +11,9 @@ import (
 
 // A Machine mirrors the public StateMachine.
 type Machine interface {
-	Check(txs [][]byte) error
+	Check(era int, txs [][]byte) error
+	// CheckLimits reports whether the machine is a LimitChecker, and if so its verdict.
+	CheckLimits(era int, txs [][]byte) (bool, error)
 	Apply(step Step) (Receipt, error)
 	Revert(step Step, receipt Receipt) error
 	Root() ([32]byte, error)
@@ -24,9 +26,10 @@ type Machine interface {
 
 // A Step is one block as execution sees it.
 type Step struct {
-	Position, Share uint64
-	Previous, Miner [32]byte
-	Transactions    [][]byte
+	Position, Share, Time uint64
+	Era                   int
+	Previous, Miner       [32]byte
+	Transactions          [][]byte
 }
 
 // A Receipt records what a Step did.
@@ -69,7 +72,11 @@ func (s *knownState) String() string {
 }
 
 func (s *knownState) stepText() string {
-	return fmt.Sprintf("the step at position %d with %s", s.step.Position, s.carrying)
+	when := ""
+	if s.step.Era > 0 || s.step.Time > 0 {
+		when = fmt.Sprintf(", of era %d and time %d,", s.step.Era, s.step.Time)
+	}
+	return fmt.Sprintf("the step at position %d%s with %s", s.step.Position, when, s.carrying)
 }
 
 func unchanged(lent, original [][]byte) error {

@@ -224,6 +224,15 @@ var ordererFlaws = []flaw[ordererFlaw]{
 			return o.listOrderer.Preview(p, nil)
 		}
 	}},
+	{"only MergeSet tells who is unpaid", "with Unpaid false", func(o *hookedOrderer) {
+		o.mergeSet = func(b mz.Hash) ([]mz.Merged, error) {
+			merged, err := o.listOrderer.MergeSet(b)
+			for i := range merged {
+				merged[i].Unpaid = true
+			}
+			return merged, err
+		}
+	}},
 	{"merged blocks go by arrival", "order of arrival", func(o *hookedOrderer) {
 		arrival := map[mz.Hash]int{}
 		o.goesLast = func(a, b mz.Hash) int { return arrival[b] - arrival[a] }
