@@ -84,3 +84,46 @@ func ExampleProofOfWork() {
 	fmt.Println("size", engine.Best().Size, "and the proof is below the target:", proof.Compare(mazzaroth.Hash(header.Target)) < 0)
 	// Output: size 2 and the proof is below the target: true
 }
+
+// A chain that was launched with the first header and SHA-256 gets a clock, a new proof
+// of work and a lower reward.
+func ExampleUpgrade() {
+	config := mazzaroth.Config{
+		Params: mazzaroth.Params{Name: "vega", Rewards: []mazzaroth.Reward{{From: 1, Amount: 50}}},
+		Store:  mazzaroth.NewMemStore(),
+	}
+	miner := mazzaroth.Address{1}
+	old, err := mazzaroth.New(config)
+	if err != nil {
+		log.Fatal(err)
+	}
+	mineOne(old, miner)
+	if err := old.Close(); err != nil {
+		log.Fatal(err)
+	}
+
+	config.Params.Upgrades = append(config.Params.Upgrades, mazzaroth.Upgrade{
+		From:        3,
+		Name:        "spring",
+		Rewards:     []mazzaroth.Reward{{Amount: 20}},
+		Clock:       mazzaroth.Clock{ShortestMillis: 1000, LongestMillis: 1000},
+		ProofOfWork: "argon2id-1MiB",
+		AttemptWork: 10_000, // One attempt counts for 10,000 of SHA-256.
+	})
+	config.ProofsOfWork = map[string]mazzaroth.ProofOfWork{"argon2id-1MiB": argon2Work}
+	engine, err := mazzaroth.New(config)
+	if err != nil {
+		log.Fatal(err)
+	}
+	fmt.Println("the same network:", engine.Network() == old.Network())
+	for range 3 {
+		header := mineOne(engine, miner)
+		account, _ := engine.Account(miner)
+		fmt.Println("position", header.Size-1, "era", config.Params.Era(header.Size-1), "has a time:", header.Time > 0, "balance", account.Balance)
+	}
+	// Output:
+	// the same network: true
+	// position 2 era 0 has a time: false balance 100
+	// position 3 era 1 has a time: true balance 120
+	// position 4 era 1 has a time: true balance 140
+}

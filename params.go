@@ -140,8 +140,8 @@ const (
 // NewParams returns the parameters of a new public network. It has the new header, and a
 // [Clock] that holds the mean time between blocks at blockTime: 100 ms to a day, in whole
 // milliseconds. Hashrate is how many attempts a second you expect of all miners together.
-// Too low a guess is corrected within some hundred blocks, and one up to 256 times too high
-// within some thousand. An empty name, or a number out of range, gives [ErrConfig].
+// A guess that is too low, or up to 256 times too high, is corrected within some thousand
+// blocks. An empty name, or a number out of range, gives [ErrConfig].
 //
 // The depths suit a network that a block crosses in 5 seconds. A block is confirmed at a
 // score of 4 windows, or 256 if that is more. It is final after about 12 hours, or later

@@ -5,11 +5,14 @@ import (
 	"encoding/json"
 	"math"
 	"reflect"
+	"regexp"
 	"strings"
 	"testing"
 	"time"
 
 	"github.com/stretchr/testify/require"
+
+	"github.com/mazzaroth-go/mazzaroth/internal/testenv"
 )
 
 func mustID(t require.TestingT, p Params) Hash {
@@ -161,6 +164,25 @@ func TestNewParamsAreSoundAtEveryScale(t *testing.T) {
 	require.ErrorIs(t, err, ErrConfig)
 	_, err = NewParams("mine", 0, time.Second)
 	require.ErrorIs(t, err, ErrConfig)
+}
+
+func TestNewParamsKeepTheBlockTimeAfterAWrongGuess(t *testing.T) {
+	p, err := NewParams("mine", 1e9, time.Second)
+	require.NoError(t, err)
+	for _, hashrate := range []float64{1, 100, 0.01} {
+		result, err := Simulation{Params: p, Delay: time.Second, BPD: hashrate, Blocks: 9000, Miners: make([]SimMiner, 1)}.Run(t.Context())
+		require.NoError(t, err)
+		require.InDelta(t, 1, (result.Blocks[9000].Time-result.Blocks[7000].Time)/2000, 0.1, "%g times the guess", hashrate)
+	}
+}
+
+func TestLaunchingGuideHasTheExamplesCode(t *testing.T) {
+	examples := string(testenv.Read(t, "example_launch_test.go"))
+	snippets := regexp.MustCompile("(?s)```go\n(.*?)```").FindAllSubmatch(testenv.Read(t, "docs", "launching.md"), -1)
+	require.NotEmpty(t, snippets)
+	for _, snippet := range snippets {
+		require.Contains(t, examples+strings.ReplaceAll(examples, "\n\t", "\n"), string(snippet[1]))
+	}
 }
 
 // throughDoubles does to a JSON text what JavaScript does.
