@@ -10,7 +10,6 @@ import (
 
 	"github.com/mazzaroth-go/mazzaroth/internal/errs"
 	"github.com/mazzaroth-go/mazzaroth/internal/signature"
-	"github.com/mazzaroth-go/mazzaroth/internal/wire"
 )
 
 const (
@@ -84,74 +83,81 @@ func (t *Tx) Parse(data []byte) error {
 	if len(data) > maxTransactionBytes {
 		return errTxTooLarge
 	}
-	r := wire.NewReader(data)
-	if version := r.Uint8(); r.Err() == nil && version != transactionVersion {
+	if len(data) > 0 && data[0] != transactionVersion {
 		return errTxVersion
 	}
-	t.Entries = t.Entries[:0]
-	for i := range r.Count(uint64(r.Uint8()), minEntryBytes) {
-		t.Entries = append(t.Entries, Entry{})
-		if err := t.Entries[i].read(&r); err != nil {
+	if len(data) < 2 || int(data[1]) > (len(data)-2)/minEntryBytes {
+		return errTxLength
+	}
+	count, rest := int(data[1]), data[2:]
+	t.Entries = slices.Grow(t.Entries[:0], count)[:count]
+	for i := range t.Entries {
+		var err error
+		if rest, err = t.Entries[i].read(rest); err != nil {
 			return err
 		}
 		if i > 0 && bytes.Compare(t.Entries[i-1].Address[:], t.Entries[i].Address[:]) >= 0 {
 			return errEntryOrder
 		}
 	}
-	t.Body = data[:len(data)-r.Len()]
-	if err := t.readSignatures(&r); err != nil {
+	t.Body = data[:len(data)-len(rest)]
+	if err := t.readSignatures(rest); err != nil {
 		return err
 	}
 	return t.settleFee()
 }
 
-func (e *Entry) read(r *wire.Reader) error {
-	e.Flags = Flags(r.Uint8())
-	address := r.Bytes(32)
-	if e.Has(Pays) {
-		e.Pays = r.Uint64()
+// entryBytes is the length of an entry with each set of flags.
+var entryBytes = func() (lengths [flagsEnd]int) {
+	for flags := range flagsEnd {
+		lengths[flags] = len((&Entry{Address: new(Address), Flags: flags}).append(nil))
 	}
-	if e.Has(Receives) {
-		e.Receives = r.Uint64()
-	}
-	if e.Has(StatesBalance) {
-		e.Balance = r.Uint64()
-	}
-	if e.Has(SetsMinimum) {
-		e.OldMinimum, e.NewMinimum = r.Uint64(), r.Uint64()
-	}
-	if e.Signs() {
-		e.Nonce = r.Uint64()
-	}
+	return lengths
+}()
+
+// read takes an entry off the front of data. Each transaction is parsed several times in
+// each block that runs it, so this checks the length once, and not for each field.
+func (e *Entry) read(data []byte) (rest []byte, err error) {
 	switch {
-	case e.Flags >= flagsEnd:
-		return errEntryFlags
-	case r.Err() != nil:
-		return errTxLength
-	case e.Has(Pays) && e.Has(Receives):
-		return errEntryBoth
-	case e.Flags == 0, e.Has(Pays|Receives) && e.Pays|e.Receives == 0:
-		return errEntryIdle
-	case e.Nonce == math.MaxUint64:
-		return errLastNonce
+	case len(data) > 0 && Flags(data[0]) >= flagsEnd:
+		return nil, errEntryFlags
+	case len(data) == 0 || len(data) < entryBytes[data[0]]:
+		return nil, errTxLength
 	}
-	e.Address = (*Address)(address)
-	return nil
+	e.Flags, e.Address, e.Signature = Flags(data[0]), (*Address)(data[1:]), nil
+	at := 1 + len(e.Address)
+	field := func(flags Flags) uint64 {
+		if !e.Has(flags) {
+			return 0
+		}
+		at += 8
+		return binary.BigEndian.Uint64(data[at-8 : at])
+	}
+	e.Pays, e.Receives, e.Balance = field(Pays), field(Receives), field(StatesBalance)
+	e.OldMinimum, e.NewMinimum, e.Nonce = field(SetsMinimum), field(SetsMinimum), field(Pays|SetsMinimum)
+	switch {
+	case e.Has(Pays) && e.Has(Receives):
+		return nil, errEntryBoth
+	case e.Flags == 0, e.Has(Pays|Receives) && e.Pays|e.Receives == 0:
+		return nil, errEntryIdle
+	case e.Nonce == math.MaxUint64:
+		return nil, errLastNonce
+	}
+	return data[at:], nil
 }
 
-func (t *Tx) readSignatures(r *wire.Reader) error {
+func (t *Tx) readSignatures(data []byte) error {
 	signed := false
 	for i := range t.Entries {
 		if e := &t.Entries[i]; e.Signs() {
-			field := r.Bytes(signature.Size)
-			if field == nil {
+			if len(data) < signature.Size {
 				return errTxLength
 			}
-			e.Signature, signed = (*[signature.Size]byte)(field), true
+			e.Signature, signed, data = (*[signature.Size]byte)(data), true, data[signature.Size:]
 		}
 	}
 	switch {
-	case r.Err() != nil || r.Len() > 0:
+	case len(data) > 0:
 		return errTxLength
 	case !signed: // Without a nonce it could run again and again.
 		return errNoSignature
