@@ -156,7 +156,7 @@ func (p *Pool) addAll(offers []*Offer, lasting bool) {
 	early := make(map[ID][]*Offer)
 	for offers = slices.Clip(offers); len(offers) > 0; offers = offers[1:] {
 		o := offers[0]
-		if o.Err = p.add(o, lasting); o.rank.Ties == nil {
+		if _, o.Err = p.add(o, lasting); o.rank.Ties == nil {
 			continue
 		}
 		if coin, lacks := p.ties.lacking(o.rank.Ties); lacks {
@@ -171,24 +171,24 @@ func (p *Pool) addAll(offers []*Offer, lasting bool) {
 }
 
 var (
-	errFarAhead   = fmt.Errorf("%w: the nonce is more than %d ahead of the account's next", errs.Misfit, maxNonceGap)
+	errFarAhead   = fmt.Errorf("more than %d ahead", maxNonceGap)
 	errNoCoin     = fmt.Errorf("%w: it spends what neither the state has nor a pooled transaction creates", errs.Misfit)
-	errOverdraft  = fmt.Errorf("%w: a signer cannot pay for this and its pooled transactions", errs.Misfit)
-	errSenderFull = fmt.Errorf("%w: a signer has as many transactions pooled as one may", errs.NoRoom)
-	errPoolFull   = fmt.Errorf("%w: it is full of transactions that pay at least as well, or more surely", errs.NoRoom)
+	errOverdraft  = fmt.Errorf("%w: the sender cannot pay for this and its pooled transactions", errs.Misfit)
+	errSenderFull = fmt.Errorf("%w: the sender has as many transactions pooled as one may", errs.NoRoom)
+	errPoolFull   = fmt.Errorf("%w: it is full of transactions that pay at least as well", errs.NoRoom)
 	errLessSure   = fmt.Errorf("%w: it is less sure to be accepted than the transaction that it replaces", errs.NoRoom)
 )
 
 // add pools a ranked offer and keeps its bytes, or else displaces nothing. Unless
 // the rank is of a state that will last, the sender's other transactions are not
 // judged by it.
-func (p *Pool) add(o *Offer, lasting bool) error {
+func (p *Pool) add(o *Offer, lasting bool) (*pooledTx, error) {
 	r := &o.rank
 	if p.txs[o.ID] != nil {
-		return Duplicate(o.ID)
+		return nil, Duplicate(o.ID)
 	}
 	if err := p.checkPrice(r); err != nil {
-		return err
+		return nil, err
 	}
 	q, history := p.senders[r.Address], mix(p.history^binary.BigEndian.Uint64(o.ID[:]))
 	if q == nil {
@@ -201,23 +201,23 @@ func (p *Pool) add(o *Offer, lasting bool) error {
 		p.doubt(q)
 	}
 	if err := p.checkSigners(q, r); err != nil {
-		return err
+		return nil, err
 	}
 	p.arrivals++
 	t := &pooledTx{tx: o.Tx, id: o.ID, queue: q, ties: r.Ties, nonce: r.Nonce, arrival: p.arrivals, born: p.clock}
 	t.describe(o.Era, r)
 	rivals := p.rivals(t)
 	if err := p.checkReplacement(t, rivals); err != nil {
-		return err
+		return nil, err
 	}
 	if err := p.squeezeIn(t, r, rivals); err != nil {
-		return err
+		return nil, err
 	}
 	p.history, p.stale = history, p.stale || t.era < p.era
 	if !lasting {
 		p.doubt(q)
 	}
-	return nil
+	return t, nil
 }
 
 // checkSigners refuses a nonce that cannot be had, and what an account cannot pay after
@@ -233,22 +233,28 @@ func (p *Pool) checkSigners(q *senderQueue, r *Rank) error {
 		return errOverdraft
 	}
 	for _, s := range r.Ties.orNone().Cosigners {
-		if err := checkGap(s.Nonce, p.FirstFree(s.Address, s.Next)); err != nil {
-			return err
+		if err := p.checkCosigner(&s); err != nil {
+			return fmt.Errorf("cosigner %x: %w", s.Address, err)
 		}
-		if saturatingAdd(p.owed(&s), s.Cost) > s.Funds {
-			return errOverdraft
-		}
-		if s.Nonce-s.Next >= uint64(p.config.MaxSenderTxs) {
-			return errSenderFull
-		}
+	}
+	return nil
+}
+
+func (p *Pool) checkCosigner(s *Signer) error {
+	switch err := checkGap(s.Nonce, p.FirstFree(s.Address, s.Next)); {
+	case err != nil:
+		return err
+	case saturatingAdd(p.owed(s), s.Cost) > s.Funds:
+		return errOverdraft
+	case s.Nonce-s.Next >= uint64(p.config.MaxSenderTxs):
+		return errSenderFull
 	}
 	return nil
 }
 
 func checkGap(nonce, free uint64) error {
 	if nonce > free && nonce-free > maxNonceGap {
-		return fmt.Errorf("%w: it is %d, and the next %d", errFarAhead, nonce, free)
+		return fmt.Errorf("%w: nonce %d is %w of the sender's next, %d", errs.Misfit, nonce, errFarAhead, free)
 	}
 	return nil
 }
@@ -277,13 +283,24 @@ func (p *Pool) checkReplacement(t *pooledTx, rivals []*pooledTx) error {
 	for _, rival := range rivals {
 		offered, asked := scale(fee, rival.space), scale(tenthMore(rival.exactFee()), t.space)
 		if fee.Cmp(tenthMore(lost)) < 0 || offered.Cmp(asked) < 0 {
-			return fmt.Errorf("%w: transaction %x has the same nonce or coin, and only a fee a tenth higher than all that would be lost replaces it", errs.NoRoom, rival.id)
+			return tooCheap(t, rival, lost)
 		}
 		if q := t.queue; rival.queue == q && saturatingAdd(q.last().spent-rival.cost, t.cost) > q.funds {
 			return errOverdraft
 		}
 	}
 	return nil
+}
+
+func tooCheap(t, rival *pooledTx, lost *big.Int) error {
+	shared, more := "one of its nonces or coins", ""
+	if rival.queue == t.queue && rival.nonce == t.nonce {
+		shared = fmt.Sprint("nonce ", t.nonce)
+	}
+	if lost.Cmp(rival.exactFee()) > 0 {
+		more = fmt.Sprintf(", counting the %v of all that would be lost", lost)
+	}
+	return fmt.Errorf("%w: transaction %x has %s, and only a fee a tenth higher replaces it%s", errs.NoRoom, rival.id, shared, more)
 }
 
 func (t *pooledTx) exactFee() *big.Int {

@@ -13,8 +13,9 @@ const (
 	// maxStrikes is how many blocks may ignore a transaction that seems to fit
 	// before it is dropped. The first may have been bad luck.
 	maxStrikes = 2
-	// leastSweep is how many senders are ranked again after any commit.
-	leastSweep = 32
+	// leastSweep is how many senders are ranked again after any commit, and maxSweep how
+	// many more may be.
+	leastSweep, maxSweep = 32, 1 << 15
 	// expiryRounds is how often the pool is searched for old transactions in one Expiry.
 	expiryRounds = 8
 )
@@ -38,7 +39,10 @@ func (p *Pool) TakeBack(era int, txs iter.Seq2[ID, []byte]) error {
 		// A nonce that has moved on spends pooled transactions, which is left to Ordered.
 		q := p.senders[rank.Address]
 		lasting := q == nil || rank.Next <= q.next
-		_ = p.add(&Offer{Tx: bytes.Clone(tx), ID: id, Era: era, rank: rank}, lasting) // It has no more right to room than any other.
+		// It has no more right to room than any other.
+		if t, _ := p.add(&Offer{Tx: bytes.Clone(tx), ID: id, Era: era, rank: rank}, lasting); t != nil && q == nil {
+			t.queue.rankedIn = p.changes + 1
+		}
 	}
 	return nil
 }
@@ -50,7 +54,6 @@ func (p *Pool) Ordered(block iter.Seq2[ID, bool], again bool) {
 	p.members.Lock()
 	defer p.members.Unlock()
 	var ignored []*pooledTx
-	strangers := 0
 	for id, accepted := range block {
 		switch t := p.txs[id]; {
 		case t != nil && (accepted || !p.config.Ranked):
@@ -62,11 +65,10 @@ func (p *Pool) Ordered(block iter.Seq2[ID, bool], again bool) {
 			ignored = append(ignored, t)
 			p.doubt(t.queue)
 		case accepted && !again:
-			strangers++
+			p.strangers++
 		}
 	}
-	// A transaction that was never here may have spent any sender's nonce or money.
-	p.sweep(strangers)
+	p.sweep(0)
 	for _, t := range ignored {
 		if !again && t.pooled && t.nonce == t.queue.next && !t.waits {
 			if t.strikes++; t.strikes == maxStrikes {
@@ -90,7 +92,9 @@ func (p *Pool) Advance(passed uint64, era int) (stale []*Offer) {
 	p.members.Lock()
 	defer p.members.Unlock()
 	p.clock += passed
-	p.sweep(leastSweep)
+	// A transaction that was never here may have spent any sender's nonce or money.
+	p.sweep(leastSweep + min(p.strangers, maxSweep))
+	p.strangers, p.changes = 0, p.changes+1
 	p.expire(passed)
 	if era > p.era || p.stale {
 		for i := range p.lots {
@@ -183,7 +187,9 @@ func (p *Pool) doubt(q *senderQueue) {
 func (p *Pool) sweep(n int) {
 	for range min(n, len(p.lots)) {
 		p.swept = (p.swept + 1) % len(p.lots)
-		p.doubt(p.lots[p.swept].queue)
+		if q := p.lots[p.swept].queue; q.rankedIn <= p.changes {
+			p.doubt(q)
+		}
 	}
 	var failed []*senderQueue
 	for last := len(p.doubted) - 1; last >= 0; last = len(p.doubted) - 1 {

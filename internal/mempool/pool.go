@@ -81,9 +81,11 @@ type Pool struct {
 	ties     tieIndex
 	trusted  struct{ txs, bytes int } // the conditional transactions whose fees count
 
-	doubted []*senderQueue // to be ranked again after the next commit
-	swept   int            // the index in lots where the sweep goes on
-	expired int            // and where the search for old ones does
+	doubted   []*senderQueue // to be ranked again after the next commit
+	changes   uint64         // of the order, so far
+	strangers int            // the transactions that this one has accepted, and that were not pooled
+	swept     int            // the index in lots where the sweep goes on
+	expired   int            // and where the search for old ones does
 
 	era   int    // that of the next block
 	stale bool   // some transactions may have been checked in an earlier one

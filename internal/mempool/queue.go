@@ -77,6 +77,9 @@ type senderQueue struct {
 	key uint64
 	// next and funds are the sender's nonce and means, as last seen.
 	next, funds uint64
+	// rankedIn numbers the change of the order that began the queue, if one did. That
+	// change need not rank it again.
+	rankedIn uint64
 
 	lot, place int  // its index in the pool's lots, and in its heap
 	filed      bool // it is in those, and in senders
