@@ -3,6 +3,7 @@
 package sha256x
 
 import (
+	"fmt"
 	"os"
 	"strings"
 
@@ -10,7 +11,17 @@ import (
 )
 
 // kernels lists those that this process may use, fastest first.
-var kernels = usableKernels(cpuid.CPU.Has, os.Getenv("GODEBUG"))
+var kernels = usableKernels(safeOn(darwinRelease(), cpuid.CPU.Has), os.Getenv("GODEBUG"))
+
+// safeOn narrows has to what a Darwin kernel of the given release can run; "" is
+// any other system. Before 21.3 (macOS 12.2), a signal may corrupt the AVX-512 mask
+// registers, and Go preempts by signals. A release that cannot be read counts as old.
+func safeOn(release string, has func(cpuid.FeatureID) bool) func(cpuid.FeatureID) bool {
+	var major, minor int
+	_, err := fmt.Sscanf(release, "%d.%d", &major, &minor)
+	safe := release == "" || err == nil && (major > 21 || major == 21 && minor >= 3)
+	return func(id cpuid.FeatureID) bool { return has(id) && (safe || id != cpuid.AVX512F) }
+}
 
 // usableKernels reads GODEBUG itself, because x/sys/cpu does not know the SHA
 // extensions and prints a complaint about cpu.sha=off.

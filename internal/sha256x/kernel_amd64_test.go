@@ -57,3 +57,13 @@ func TestKernelChoice(t *testing.T) {
 	none := func(cpuid.FeatureID) bool { return false }
 	require.Equal(t, []kernel{portable}, usableKernels(none, "cpu.all=on"))
 }
+
+func TestNoAVX512OnOldMacOS(t *testing.T) {
+	all := func(cpuid.FeatureID) bool { return true }
+	for release, want := range map[string]kernel{
+		"": avx512, "21.3.0": avx512, "21.10.0": avx512, "22.0.0": avx512, "100.1": avx512,
+		"21.2.0": sha, "20.6.0": sha, "19.6.0": sha, "9.8.0": sha, "21": sha, "unknown": sha,
+	} {
+		require.Equal(t, want, usableKernels(safeOn(release, all), "")[0], release)
+	}
+}

@@ -1,0 +1,5 @@
+//go:build !purego && !darwin
+
+package sha256x
+
+func darwinRelease() string { return "" }
