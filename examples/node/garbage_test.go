@@ -6,14 +6,20 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/libp2p/go-libp2p"
 	pb "github.com/libp2p/go-libp2p-pubsub/pb"
+	"github.com/libp2p/go-libp2p/core/host"
 	"github.com/libp2p/go-libp2p/core/network"
 	"github.com/libp2p/go-libp2p/core/peer"
 	"github.com/libp2p/go-libp2p/core/protocol"
+	"github.com/libp2p/go-libp2p/p2p/security/noise"
+	"github.com/libp2p/go-libp2p/p2p/transport/tcp"
 	"github.com/stretchr/testify/require"
 	"google.golang.org/protobuf/proto"
 
 	"github.com/mazzaroth-go/mazzaroth"
+	"github.com/mazzaroth-go/mazzaroth/examples/node/api"
+	"github.com/mazzaroth-go/mazzaroth/examples/node/p2p"
 )
 
 const gossipProtocol = "/meshsub/1.1.0"
@@ -30,21 +36,33 @@ func gossipFrame(t *testing.T, topic string, data []byte) []byte {
 
 // A mock is a peer that says only what a test tells it to.
 type mock struct {
-	*peers
+	host.Host
 	target peer.AddrInfo
 }
 
-func newMock(t *testing.T, to *process, syncProtocol string) mock {
-	host, err := newPeers(mazzaroth.NewKey())
+// idleMock has not called the node yet.
+func idleMock(t *testing.T, to *process) mock {
+	h, err := libp2p.New(libp2p.NoListenAddrs, libp2p.ResourceManager(&network.NullResourceManager{}),
+		libp2p.Transport(tcp.NewTCPTransport), libp2p.Security(noise.ID, noise.New), libp2p.DisableRelay(), libp2p.DisableMetrics())
 	require.NoError(t, err)
-	t.Cleanup(func() { _ = host.Close() })
-	host.SetStreamHandler(protocol.ID(syncProtocol), func(network.Stream) {}) // It never reads.
-	target, err := peer.AddrInfoFromString(to.address())
+	t.Cleanup(func() { _ = h.Close() })
+	h.SetStreamHandler(protocol.ID(p2p.Channel(to.status().Network, "sync")), func(network.Stream) {}) // It never reads.
+	target, err := p2p.ParseAddress(to.address())
 	require.NoError(t, err)
-	require.NoError(t, host.dial(t.Context(), *target))
-	until(t, "the node has the mock", func() bool { return strings.Contains(to.output(), "joined peer="+host.ID().String()) })
-	return mock{host, *target}
+	return mock{h, target}
 }
+
+func (m mock) dial(t *testing.T) error {
+	return m.Connect(network.WithForceDirectDial(t.Context(), "no backoff"), m.target)
+}
+
+func (m mock) join(t *testing.T, to *process) mock {
+	require.NoError(t, m.dial(t))
+	to.logs("joined peer=" + m.ID().String())
+	return m
+}
+
+func newMock(t *testing.T, to *process) mock { return idleMock(t, to).join(t, to) }
 
 func (m mock) say(t *testing.T, protocolID string, data []byte) network.Stream {
 	stream, err := m.NewStream(t.Context(), m.target.ID, protocol.ID(protocolID))
@@ -56,6 +74,7 @@ func (m mock) say(t *testing.T, protocolID string, data []byte) network.Stream {
 func (m mock) connected() bool { return m.Network().Connectedness(m.target.ID) == network.Connected }
 
 func TestGarbagePeersAreDropped(t *testing.T) {
+	long(t)
 	params := testNetwork(2, 4)
 	kit := mazzaroth.NewKit(mazzaroth.Config{Params: params})
 	encoded := func(spec mazzaroth.BlockSpec) []byte {
@@ -67,8 +86,8 @@ func TestGarbagePeersAreDropped(t *testing.T) {
 	}
 	genesis := []string{"genesis"}
 	id := kit.Network()
-	blocks, txs, syncs := channel(id, "blocks"), channel(id, "transactions"), channel(id, "sync")
-	batchOf := func(tx []byte) []byte { return gossipFrame(t, txs, appendTx(nil, tx)) }
+	blocks, txs, syncs := p2p.Channel(id, "blocks"), p2p.Channel(id, "transactions"), p2p.Channel(id, "sync")
+	batchOf := func(tx []byte) []byte { return gossipFrame(t, txs, p2p.AppendTx(nil, tx)) }
 	junk := bytes.Repeat([]byte{0xff}, 100)
 	forged := payment(t, params, testKey(0), mazzaroth.Payment{To: testKey(1).Address(), Amount: 1})
 	forged[len(forged)-1] ^= 1
@@ -85,6 +104,8 @@ func TestGarbagePeersAreDropped(t *testing.T) {
 		{"sync empty", syncs, frame(nil)},
 		{"sync bad length", syncs, junk},
 		{"sync oversized", syncs, binary.AppendUvarint(nil, 1<<30)},
+		{"snapshot garbage", p2p.Channel(id, "snapshot"), frame(junk[:5])},
+		{"peers garbage", p2p.Channel(id, "peers"), frame(junk)},
 		{"gossip garbage", gossipProtocol, frame(junk)},
 		{"gossip bad length", gossipProtocol, junk},
 		{"gossip oversized", gossipProtocol, binary.AppendUvarint(nil, 1<<30)},
@@ -97,11 +118,11 @@ func TestGarbagePeersAreDropped(t *testing.T) {
 		{"transaction forged", gossipProtocol, batchOf(forged)},
 	} {
 		t.Run(c.name, func(t *testing.T) {
-			m := newMock(t, victim, syncs)
+			m := newMock(t, victim)
 			m.say(t, c.protocol, c.data)
 			until(t, "the mock is dropped", func() bool { return !m.connected() })
 			require.Contains(t, victim.output(), "dropped a peer peer="+m.ID().String())
-			_ = m.dial(t.Context(), m.target) // The dialler may finish its half of the handshake.
+			_ = m.dial(t) // The dialler may finish its half of the handshake.
 			until(t, "the mock is kept out", func() bool { return !m.connected() })
 		})
 	}
@@ -113,15 +134,15 @@ func TestGarbagePeersAreDropped(t *testing.T) {
 			return payment(t, params, testKey(from), mazzaroth.Payment{To: testKey(9).Address(), Amount: amount})
 		}
 		good := pay(0, 1)
-		m := newMock(t, victim, syncs)
+		m := newMock(t, victim)
 		require.NoError(t, m.say(t, syncs, frame(junk)[:50]).Close(), "cut off in mid-message")
 		stream := m.say(t, gossipProtocol, bytes.Join([][]byte{
 			gossipFrame(t, blocks, orphan), batchOf(pay(1, testBalance+1)), batchOf(good),
-			gossipFrame(t, txs, appendTx(appendTx(nil, good), good)), gossipFrame(t, blocks, parent), frame(junk)[:50],
+			gossipFrame(t, txs, p2p.AppendTx(p2p.AppendTx(nil, good), good)), gossipFrame(t, blocks, parent), frame(junk)[:50],
 		}, nil))
 		require.NoError(t, stream.Close())
 		until(t, "the other node has what was good", func() bool {
-			_, err := get[blockReply](t.Context(), honest.client(), "/blocks/"+kit.Hash("orphan").String())
+			_, err := api.Get[api.Block](t.Context(), honest.client(), "/blocks/"+kit.Hash("orphan").String())
 			return err == nil && ask[mazzaroth.Fate](honest, "/transactions/"+mazzaroth.HashOf(good).String()).Confirmed
 		})
 		require.True(t, m.connected())
@@ -132,28 +153,9 @@ func TestGarbagePeersAreDropped(t *testing.T) {
 }
 
 func TestPeerOfAnotherNetworkIsNamed(t *testing.T) {
+	long(t)
 	ours := newProcess(t, "-mine=3").start()
 	theirs := newProcess(t, networkArg(t, testNetwork(0, 4)), "-peer", ours.address()).start()
 	until(t, "the node says so", func() bool { return strings.Contains(theirs.output(), "not a node of this network") })
 	require.EqualValues(t, 1, theirs.status().Size)
-}
-
-func FuzzSplitBatch(f *testing.F) {
-	f.Add(appendTx(appendTx(nil, []byte("one")), []byte("two")))
-	f.Add([]byte{})
-	f.Add(make([]byte, lengthBytes*(maxBatchTxs+1)))
-	f.Add(bytes.Repeat([]byte{0xff}, 20))
-	f.Fuzz(func(t *testing.T, batch []byte) {
-		txs, err := splitBatch(batch)
-		if err != nil {
-			return
-		}
-		require.NotEmpty(t, txs)
-		require.LessOrEqual(t, len(txs), maxBatchTxs)
-		var again []byte
-		for _, tx := range txs {
-			again = appendTx(again, tx)
-		}
-		require.Equal(t, batch, again)
-	})
 }

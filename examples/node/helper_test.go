@@ -7,11 +7,13 @@ import (
 	"fmt"
 	"io"
 	"net"
+	"net/http"
 	"os"
 	"os/exec"
 	"path/filepath"
 	"regexp"
 	"runtime/pprof"
+	"slices"
 	"strings"
 	"sync"
 	"testing"
@@ -20,6 +22,8 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/mazzaroth-go/mazzaroth"
+	"github.com/mazzaroth-go/mazzaroth/examples/node/api"
+	"github.com/mazzaroth-go/mazzaroth/examples/node/files"
 )
 
 // patience bounds every wait. It is long, for busy machines; no test that passes needs it.
@@ -71,6 +75,14 @@ func must(t *testing.T, args ...string) string {
 	return out
 }
 
+// long marks a parallel test that -short leaves out.
+func long(t *testing.T) {
+	if testing.Short() {
+		t.Skip("it is long")
+	}
+	t.Parallel()
+}
+
 func until(t *testing.T, what string, condition func() bool) {
 	t.Helper()
 	for start := time.Now(); !condition(); time.Sleep(50 * time.Millisecond) {
@@ -84,6 +96,7 @@ type process struct {
 	data, log string
 	args      []string
 	cmd       *exec.Cmd
+	launcher  []string // if set, the command that runs the node in place of the test binary
 
 	mu        sync.Mutex
 	http, p2p string // as host:port
@@ -92,7 +105,7 @@ type process struct {
 
 var (
 	httpLine = regexp.MustCompile(`serving HTTP http=(\S+)\n`)
-	peerLine = regexp.MustCompile(`address=/ip4/127.0.0.1/tcp/(\d+)/p2p/(\S+)`)
+	peerLine = regexp.MustCompile(`address=/ip4/([\d.]+)/tcp/(\d+)/p2p/(\S+)`)
 )
 
 func newProcess(t *testing.T, args ...string) *process {
@@ -117,15 +130,21 @@ func (p *process) start(args ...string) *process {
 	earlier := len(p.output())
 	base := []string{"-data", p.data, "-listen", "/ip4/127.0.0.1/tcp/0", "-http", "127.0.0.1:0"}
 	p.cmd = program(context.Background(), append(append(base, p.args...), args...)...)
+	if p.launcher != nil {
+		p.cmd.Path, p.cmd.Args = p.launcher[0], append(slices.Clone(p.launcher), p.cmd.Args[1:]...)
+	}
 	p.cmd.Stderr = log
 	require.NoError(p.t, p.cmd.Start())
-	until(p.t, "the node serves", func() bool { return httpLine.MatchString(p.output()[earlier:]) })
+	until(p.t, "the node serves", func() bool {
+		require.NotRegexp(p.t, "(?m)^(node|panic): ", p.output()[earlier:])
+		return httpLine.MatchString(p.output()[earlier:])
+	})
 
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	output := p.output()[earlier:]
 	listening := peerLine.FindStringSubmatch(output)
-	p.http, p.p2p, p.id = httpLine.FindStringSubmatch(output)[1], "127.0.0.1:"+listening[1], listening[2]
+	p.http, p.p2p, p.id = httpLine.FindStringSubmatch(output)[1], listening[1]+":"+listening[2], listening[3]
 	return p
 }
 
@@ -159,20 +178,103 @@ func (p *process) stop(signal os.Signal) time.Duration {
 	return cmd.ProcessState.UserTime() + cmd.ProcessState.SystemTime()
 }
 
-func (p *process) client() *client { return &client{address: p.http} }
+// ended waits for a process to fail by itself, and returns its last line.
+func (p *process) ended() string {
+	p.t.Helper()
+	cmd := p.cmd
+	defer time.AfterFunc(patience, func() { _ = cmd.Process.Kill() }).Stop()
+	require.EqualError(p.t, cmd.Wait(), "exit status 1")
+	p.cmd = nil
+	require.NotContains(p.t, p.output(), "goroutine ")
+	return lastLine(p.output())
+}
+
+func lastLine(text string) string {
+	text = strings.TrimSpace(text)
+	return text[strings.LastIndex(text, "\n")+1:]
+}
+
+func (p *process) logs(text string) {
+	p.t.Helper()
+	until(p.t, "the log has "+text, func() bool { return strings.Contains(p.output(), text) })
+}
+
+func (p *process) client() *api.Client { return &api.Client{Address: p.http} }
+
+// operator returns a client with the token.
+func (p *process) operator() *api.Client {
+	token, err := os.ReadFile(filepath.Join(p.data, tokenFile))
+	require.NoError(p.t, err)
+	return &api.Client{Address: p.http, Token: strings.TrimSpace(string(token))}
+}
+
+func (p *process) addPeer(other *process) {
+	p.t.Helper()
+	_, err := api.Post[api.Peers](p.t.Context(), p.operator(), "/peers", api.NewPeer{Address: other.address()})
+	require.NoError(p.t, err)
+}
+
+// peer returns what /peers says of one.
+func (p *process) peer(id string) api.Peer {
+	for _, known := range ask[api.Peers](p, "/peers").Peers {
+		if known.ID.String() == id {
+			return known
+		}
+	}
+	return api.Peer{}
+}
+
+// request sends "METHOD /path" with headers given as name and value in turn, and returns the reply.
+func (p *process) request(line, body string, headers ...string) (status int, reply string) {
+	p.t.Helper()
+	method, path, _ := strings.Cut(line, " ")
+	request, err := http.NewRequestWithContext(p.t.Context(), method, "http://"+p.http+path, strings.NewReader(body))
+	require.NoError(p.t, err)
+	for pair := range slices.Chunk(headers, 2) {
+		request.Header.Set(pair[0], pair[1])
+	}
+	request.Host = request.Header.Get("Host")
+	response, err := http.DefaultClient.Do(request)
+	require.NoError(p.t, err)
+	defer response.Body.Close()
+	data, err := io.ReadAll(response.Body)
+	require.NoError(p.t, err)
+	return response.StatusCode, string(data)
+}
+
+// mineOne mines a block as an outside miner does.
+func (p *process) mineOne() mazzaroth.Hash {
+	p.t.Helper()
+	var work api.Work
+	until(p.t, "the node gives a job", func() bool {
+		var err error
+		work, err = api.Get[api.Work](p.t.Context(), p.operator(), "/work")
+		return err == nil
+	})
+	nonce, err := work.Search(p.t.Context(), 0, 1)
+	require.NoError(p.t, err)
+	solved, err := api.Post[api.Solved](p.t.Context(), p.operator(), "/work", api.Solution{Seal: work.Seal, Nonce: nonce})
+	require.NoError(p.t, err)
+	return solved.Block
+}
+
+func (p *process) has(block mazzaroth.Hash) bool {
+	_, err := api.Get[api.Block](p.t.Context(), p.client(), "/blocks/"+block.String())
+	return err == nil
+}
 
 func ask[T any](p *process, path string) T {
 	p.t.Helper()
-	reply, err := get[T](p.t.Context(), p.client(), path)
+	reply, err := api.Get[T](p.t.Context(), p.client(), path)
 	require.NoError(p.t, err)
 	return reply
 }
 
-func (p *process) status() statusReply { return ask[statusReply](p, "/status") }
-func (p *process) address() string     { return p.status().Addresses[0] }
+func (p *process) status() api.Status { return ask[api.Status](p, "/status") }
+func (p *process) address() string    { return p.status().Addresses[0] }
 
-func (p *process) account(address mazzaroth.Address) accountReply {
-	return ask[accountReply](p, "/accounts/"+address.String())
+func (p *process) account(address mazzaroth.Address) api.Account {
+	return ask[api.Account](p, "/accounts/"+address.String())
 }
 
 // agree waits until the nodes have one best block and one root.
@@ -270,16 +372,18 @@ func testNetwork(accounts int, confirmationDepth uint64) mazzaroth.Params {
 
 func saved[T any](t *testing.T, file T) string {
 	path := filepath.Join(t.TempDir(), "file.json")
-	require.NoError(t, createFile(path, func(w io.Writer) error { return writeJSON(w, file) }))
+	require.NoError(t, files.Save(path, file))
 	return path
 }
 
 func networkArg(t *testing.T, params mazzaroth.Params) string {
-	return "-network=" + saved(t, networkFile{fileVersion, params})
+	return "-network=" + saved(t, files.Network{Version: files.Version, Params: params})
 }
 
 func keyArg(t *testing.T, key mazzaroth.Key) string {
-	return "-key=" + saved(t, keyFile{fileVersion, key.Address(), key.Seed()})
+	path := filepath.Join(t.TempDir(), "test.key")
+	require.NoError(t, files.SaveKey(path, key))
+	return "-key=" + path
 }
 
 func payment(t *testing.T, params mazzaroth.Params, from mazzaroth.Key, p mazzaroth.Payment) []byte {

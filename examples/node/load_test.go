@@ -1,12 +1,13 @@
 package main
 
 import (
+	"context"
+	"errors"
 	"flag"
 	"net/http"
 	"os"
 	"slices"
 	"sync"
-	"sync/atomic"
 	"testing"
 	"time"
 
@@ -14,6 +15,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/mazzaroth-go/mazzaroth"
+	"github.com/mazzaroth-go/mazzaroth/examples/node/api"
 )
 
 var (
@@ -22,6 +24,7 @@ var (
 	loadNodes  = flag.Int("load.nodes", 3, "nodes, each of which mines and takes payments")
 	loadBlocks = flag.Int("load.blocks", 30, "blocks a second that the miners aim for together")
 	loadDepth  = flag.Uint64("load.depth", 0, "confirmation depth; 0 is the library's default, 768")
+	loadBatch  = flag.Int("load.batch", 1, "payments in a request")
 )
 
 const (
@@ -30,14 +33,14 @@ const (
 	loadSampling = 101 // one payment in so many is timed
 )
 
-// A sample is a payment, and when it was due to be sent.
-type sample struct {
+// A timed is a payment that is timed, and when it was due to be sent.
+type timed struct {
 	id  mazzaroth.Hash
 	due time.Time
 }
 
 // TestLoad measures a network of processes on loopback, all connected to each other.
-// Payments are signed beforehand and posted one by one at a steady rate. Each pays
+// Payments are signed beforehand and posted at a steady rate. Each pays
 // a fee of 1 to one address, whose balance thus counts the accepted ones.
 // With NODE_PROFILE_DIR set, each node writes a CPU profile there.
 func TestLoad(t *testing.T) {
@@ -57,7 +60,7 @@ func TestLoad(t *testing.T) {
 		until(t, "all are connected", func() bool { s := p.status(); return s.Peers == len(nodes)-1 && s.Mined > 20 })
 	}
 
-	samples, waits := make(chan sample, len(txs)), make(chan []time.Duration, 1)
+	samples, waits := make(chan timed, len(txs)), make(chan []time.Duration, 1)
 	watcher := nodes[0].client()
 	go func() { waits <- timeConfirmations(t, watcher, samples) }()
 	start, firstSize := time.Now(), nodes[0].status().Size
@@ -103,37 +106,74 @@ func loadPayments(t *testing.T, params mazzaroth.Params, count int) (txs [][]byt
 	return txs
 }
 
-// offer posts each payment when it is due, to its payer's node. A node that falls
-// behind delays them, and that counts toward their time to confirmation.
-func offer(t *testing.T, nodes []*process, txs [][]byte, samples chan<- sample) {
+// offer posts each payment to its payer's node, in a request that goes when its last
+// payment is due. A node that falls behind delays them, and that counts toward their
+// time to confirmation.
+func offer(t *testing.T, nodes []*process, txs [][]byte, samples chan<- timed) {
 	transport := &http.Transport{MaxIdleConnsPerHost: loadClients * len(nodes)}
 	defer transport.CloseIdleConnections()
-	var next atomic.Int64
-	var clients sync.WaitGroup
 	start := time.Now()
+	due := func(i int) time.Time { return start.Add(time.Duration(i) * time.Second / time.Duration(*loadRate)) }
+	requests := make(chan []int)
+	var clients sync.WaitGroup
 	for range loadClients * len(nodes) {
 		clients.Go(func() {
-			for i := int(next.Add(1) - 1); i < len(txs) && !t.Failed(); i = int(next.Add(1) - 1) {
-				due := start.Add(time.Duration(i) * time.Second / time.Duration(*loadRate))
-				time.Sleep(time.Until(due))
-				c := client{nodes[i%loadAccounts%len(nodes)].http, http.Client{Transport: transport}}
-				reply, err := c.submit(t.Context(), txs[i])
-				if assert.NoError(t, err) && i%loadSampling == 0 {
-					samples <- sample{reply.ID, due}
+			for members := range requests {
+				time.Sleep(time.Until(due(members[len(members)-1])))
+				c := &api.Client{Address: nodes[members[0]%loadAccounts%len(nodes)].http, HTTP: &http.Client{Transport: transport}}
+				if !assert.NoError(t, post(t.Context(), c, txs, members)) {
+					continue
+				}
+				for _, i := range members {
+					if i%loadSampling == 0 {
+						samples <- timed{mazzaroth.HashOf(txs[i]), due(i)}
+					}
 				}
 			}
 		})
 	}
+	filling := make([][]int, len(nodes))
+	for i := 0; i < len(txs) && !t.Failed(); i++ {
+		node := i % loadAccounts % len(nodes)
+		if filling[node] = append(filling[node], i); len(filling[node]) >= *loadBatch {
+			requests <- filling[node]
+			filling[node] = nil
+		}
+	}
+	for _, rest := range filling {
+		if len(rest) > 0 {
+			requests <- rest
+		}
+	}
+	close(requests)
 	clients.Wait()
 	require.False(t, t.Failed())
 }
 
+func post(ctx context.Context, c *api.Client, txs [][]byte, members []int) error {
+	if len(members) == 1 {
+		_, err := c.Submit(ctx, txs[members[0]])
+		return err
+	}
+	var request api.Submission
+	for _, i := range members {
+		request.Transactions = append(request.Transactions, txs[i])
+	}
+	reply, err := api.Post[api.Results](ctx, c, "/transactions", request)
+	for _, result := range reply.Results {
+		if result.Error != "" {
+			return errors.New(result.Error)
+		}
+	}
+	return err
+}
+
 // timeConfirmations waits for one sample after the other, which keeps the polling
 // light and can only overstate a time.
-func timeConfirmations(t *testing.T, c *client, samples <-chan sample) (times []time.Duration) {
+func timeConfirmations(t *testing.T, c *api.Client, samples <-chan timed) (times []time.Duration) {
 	for s := range samples {
 		for {
-			fate, err := get[mazzaroth.Fate](t.Context(), c, "/transactions/"+s.id.String())
+			fate, err := api.Get[mazzaroth.Fate](t.Context(), c, "/transactions/"+s.id.String())
 			if err != nil || time.Since(s.due) > patience {
 				return nil
 			}

@@ -9,8 +9,10 @@ import (
 	"fmt"
 	"os"
 	"os/signal"
+	"runtime/debug"
 	"slices"
 	"syscall"
+	"time"
 )
 
 const usage = `usage:
@@ -20,10 +22,17 @@ const usage = `usage:
   node send [flags] ADDRESS AMOUNT      pay, and wait until the payment is confirmed
   node export [flags] FILE              write a snapshot of the confirmed block
   node import [flags] FILE              start a data directory from a snapshot
-  node network [FILE]                   show a network's parameters in full
+  node network [flags] [FILE]           show a network's parameters in full
+  node new-network [flags] [FILE]       write the file of a new network
+  node hashrate [flags]                 measure how fast this machine mines
+  node verify [flags]                   check every record of a stopped node
+  node rewind [flags] HASH|POSITION     take a stopped node back to a block
+  node reconsider [flags] HASH          make a stopped node judge a block again
 `
 
 const (
+	release = "2"
+
 	defaultData   = "node-data"
 	defaultListen = "/ip4/127.0.0.1/tcp/7400"
 	defaultHTTP   = "127.0.0.1:7480"
@@ -39,6 +48,12 @@ var commands = map[string]func(ctx context.Context, args []string) error{
 	"export":  exportCommand,
 	"import":  importCommand,
 	"network": networkCommand,
+
+	"new-network": newNetworkCommand,
+	"hashrate":    hashrateCommand,
+	"verify":      verifyCommand,
+	"rewind":      rewindCommand,
+	"reconsider":  reconsiderCommand,
 }
 
 func main() {
@@ -85,18 +100,28 @@ func isSet(flags *flag.FlagSet, name string) (set bool) {
 	return set
 }
 
-func networkFlag(flags *flag.FlagSet) *string {
-	return flags.String("network", "", "JSON `file` of the network's parameters and genesis (default: the development network)")
+func networkFlag(flags *flag.FlagSet, path *string) {
+	flags.StringVar(path, "network", "", "JSON `file` of the network's parameters and genesis (default: the development network)")
 }
 
-func networkCommand(_ context.Context, args []string) error {
-	args, err := parse(newFlags("network"), args, 0, 1)
-	if err != nil {
-		return err
+// version names the release, and the commit if the build recorded it.
+func version() string {
+	name := "mazzaroth-node/" + release
+	if info, ok := debug.ReadBuildInfo(); ok {
+		for _, setting := range info.Settings {
+			if setting.Key == "vcs.revision" {
+				name += fmt.Sprintf("+%.12s", setting.Value)
+			}
+		}
 	}
-	params, err := readNetwork(append(args, "")[0])
-	if err != nil {
-		return err
+	return name
+}
+
+// sleep reports whether the time passed before ctx ended.
+func sleep(ctx context.Context, d time.Duration) bool {
+	select {
+	case <-ctx.Done():
+	case <-time.After(d):
 	}
-	return writeJSON(os.Stdout, networkFile{fileVersion, params})
+	return ctx.Err() == nil
 }

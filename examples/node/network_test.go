@@ -11,6 +11,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/mazzaroth-go/mazzaroth"
+	"github.com/mazzaroth-go/mazzaroth/examples/node/api"
 )
 
 // payers run the send command over and over, each with its own key and node.
@@ -55,6 +56,7 @@ func (p *payers) payMore(t *testing.T, who ...int) {
 //	|     |
 //	b ··· d — late
 func TestNetworkSurvivesCrashAndPartition(t *testing.T) {
+	long(t)
 	const price = 10
 	network, shop := networkArg(t, testNetwork(4, 16)), testKey(9).Address()
 	mining := []string{"-mine=-1", "-pace=200ms"}
@@ -89,7 +91,7 @@ func TestNetworkSurvivesCrashAndPartition(t *testing.T) {
 	paying.payMore(t, 0, 2, 3)
 	b.start(mining...)
 	require.Equal(t, id, b.id)
-	require.True(t, ask[blockReply](b, "/blocks/"+before.Confirmed.String()).Ordered)
+	require.True(t, ask[api.Block](b, "/blocks/"+before.Confirmed.String()).Ordered)
 	peersEach(2)
 	paying.payMore(t, 0, 1, 2, 3)
 
@@ -99,7 +101,7 @@ func TestNetworkSurvivesCrashAndPartition(t *testing.T) {
 	peersEach(1)
 	paying.payMore(t, 0, 1, 2, 3)
 	left, right := a.status().Best, c.status().Best
-	_, err := get[blockReply](ctx, c.client(), "/blocks/"+left.String())
+	_, err := api.Get[api.Block](ctx, c.client(), "/blocks/"+left.String())
 	require.ErrorContains(t, err, "unknown block", "the cut leaks")
 
 	t.Log("heal it, and let a new node join")
@@ -113,7 +115,7 @@ func TestNetworkSurvivesCrashAndPartition(t *testing.T) {
 	paying.running.Wait()
 	for _, side := range []mazzaroth.Hash{left, right} {
 		until(t, "both sides are merged", func() bool {
-			block, err := get[blockReply](t.Context(), late.client(), "/blocks/"+side.String())
+			block, err := api.Get[api.Block](t.Context(), late.client(), "/blocks/"+side.String())
 			return err == nil && block.Confirmed
 		})
 	}
@@ -143,6 +145,7 @@ func TestNetworkSurvivesCrashAndPartition(t *testing.T) {
 
 // The payer's node and the next hold the payment before any miner is there to hear of it.
 func TestPaymentReachesLateMiner(t *testing.T) {
+	long(t)
 	network := networkArg(t, testNetwork(1, 4))
 	wallet := newProcess(t, network).start()
 	relay := newProcess(t, network, "-peer", wallet.address()).start()

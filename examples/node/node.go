@@ -1,58 +1,40 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"log/slog"
-	"math/rand/v2"
 	"net"
-	"path/filepath"
+	"runtime"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
 
-	pubsub "github.com/libp2p/go-libp2p-pubsub"
+	"github.com/libp2p/go-libp2p/core/peer"
 	"github.com/multiformats/go-multiaddr"
 
 	"github.com/mazzaroth-go/mazzaroth"
+	"github.com/mazzaroth-go/mazzaroth/examples/node/api"
+	"github.com/mazzaroth-go/mazzaroth/examples/node/files"
+	"github.com/mazzaroth-go/mazzaroth/examples/node/p2p"
 )
 
 // A node joins an engine to peers, a miner and HTTP.
 type node struct {
+	options
 	params mazzaroth.Params
 	engine *mazzaroth.Engine
-	syncer *mazzaroth.Syncer
-	peers  *peers
-	miner  mazzaroth.Address
+	runner *mazzaroth.Runner
+	host   *p2p.Host
+	gossip *p2p.Gossip
+	health *health
 
-	tasks sync.WaitGroup
-	stop  context.CancelCauseFunc
-
-	blockTopic, txTopic *pubsub.Topic
-	outbox              chan []byte // transactions to gossip
-
-	links    sync.Map // from peer.ID to the chan []byte of its sync messages
-	progress atomic.Pointer[mazzaroth.SyncProgress]
-
-	exporting                sync.Mutex
-	mined, synced, conflicts atomic.Int64 // counts of blocks
-}
-
-func minerKeyPath(dataDir string) string { return filepath.Join(dataDir, "miner.key") }
-
-// withStore calls use with the engine's configuration for a data directory and a
-// network file. This is the place to plug in a state machine of your own.
-func withStore(dataDir, network string, use func(mazzaroth.Config) error) error {
-	params, err := readNetwork(network)
-	if err != nil {
-		return err
-	}
-	db, err := openStore(dataDir)
-	if err != nil {
-		return err
-	}
-	return errors.Join(use(mazzaroth.Config{Params: params, Store: db, MempoolSeed: rand.Uint64()}), db.Close())
+	started time.Time
+	// Counts of blocks: all that were added, and those that sync did not bring.
+	added, mined, submitted atomic.Int64
 }
 
 func runCommand(ctx context.Context, args []string) error {
@@ -60,83 +42,124 @@ func runCommand(ctx context.Context, args []string) error {
 	if err != nil {
 		return err
 	}
-	return withStore(o.data, o.network, func(config mazzaroth.Config) error {
-		config.Prune = o.prune
-		engine, err := mazzaroth.New(config)
-		if err != nil {
-			return fmt.Errorf("opening %s: %w", o.data, err)
-		}
-		defer engine.Close()
-		n, err := newNode(engine, o)
-		if err != nil {
+	if o.version {
+		fmt.Println(version(), runtime.Version())
+		return nil
+	}
+	slog.SetLogLoggerLevel(o.logLevel)
+	return o.use(ctx, func(ctx context.Context, config mazzaroth.Config) error {
+		printWarnings(config.Params)
+		o.configure(&config)
+		engine, err := o.openOrJoin(ctx, config)
+		if err != nil && ctx.Err() != nil {
+			return nil // It was told to stop.
+		} else if err != nil {
 			return err
 		}
-		defer n.peers.Close()
-		return n.run(ctx, o)
+		n := &node{options: o, params: engine.Params(), engine: engine}
+		err = n.run(ctx)
+		return o.advise(cmp.Or(engine.Close(), err)) // A fault that closed the engine is the first cause.
 	})
 }
 
-func newNode(engine *mazzaroth.Engine, o options) (n *node, err error) {
-	n = &node{
-		params: engine.Params(), engine: engine, miner: o.miner,
-		outbox: make(chan []byte, outboxTxs),
-	}
-	n.progress.Store(&mazzaroth.SyncProgress{CatchingUp: len(o.peers) > 0})
-	// NoRelay stays off: what reaches this node by sync is what gossip failed to carry.
-	if n.syncer, err = mazzaroth.NewSyncer(engine, mazzaroth.SyncConfig{}); err != nil {
-		return nil, err
-	}
-	if n.miner == (mazzaroth.Address{}) {
-		key, err := readOrCreateKey(minerKeyPath(o.data))
-		if err != nil {
-			return nil, err
-		}
-		n.miner = key.Address()
-	}
-	identity, err := readOrCreateKey(filepath.Join(o.data, "peer.key"))
+func (o *options) newHost(network mazzaroth.Hash, upgraded func(peer.ID) bool) (*p2p.Host, error) {
+	identity, err := files.ReadOrCreateKey(o.path(peerKeyFile))
 	if err != nil {
 		return nil, err
 	}
-	n.peers, err = newPeers(identity)
-	return n, err
+	config := p2p.Config{
+		Identity: identity, Network: network, Agent: version(),
+		Given: o.peers, MaxPeers: o.maxPeers, Discover: o.discover, Upgraded: upgraded,
+	}
+	if o.remember {
+		config.Book = o.path(peersFile)
+	}
+	return p2p.New(config)
+}
+
+// assemble makes the parts, which do nothing yet.
+func (n *node) assemble() (err error) {
+	if n.miner == (mazzaroth.Address{}) {
+		key, err := files.ReadOrCreateKey(n.path(minerKeyFile))
+		if err != nil {
+			return err
+		}
+		n.miner = key.Address()
+	} else if err := n.miner.CheckKey(); err != nil {
+		slog.Warn("the rewards will be lost", "cause", err)
+	}
+	n.health = newHealth(n)
+	// What reaches this node by sync is what gossip failed to carry, so the runner passes that on.
+	n.runner, err = mazzaroth.NewRunner(n.engine, mazzaroth.RunnerConfig{
+		Gossip: true, MinPeers: 1, MaxPeers: 2048, OnUpdate: n.noteUpdate, // The host bounds the peers.
+		OnFault: func(err error) { slog.Error("a check failed, and will be tried again", "error", err) },
+	})
+	if err != nil {
+		return err
+	}
+	n.host, err = n.newHost(n.engine.Network(), n.isUpgraded)
+	return err
 }
 
 // run returns nil once parent has ended, or else what made the node stop.
-func (n *node) run(parent context.Context, o options) error {
-	ctx, stop := context.WithCancelCause(parent)
-	defer stop(nil)
-	n.stop = stop
-
-	n.peers.SetStreamHandler(n.syncProtocol(), n.receiveSync)
-	if err := n.joinGossip(ctx); err != nil {
-		return err
-	}
-	listener, err := n.listen(o)
+func (n *node) run(parent context.Context) error {
+	token, err := files.ReadOrCreateToken(n.path(tokenFile))
 	if err != nil {
 		return err
 	}
-	slog.Info("started", "network", n.params.Name, "data", o.data, "size", n.engine.Best().Size, "miner", n.miner)
-	for _, address := range n.peers.addresses() {
+	if err := n.assemble(); err != nil {
+		return err
+	}
+	defer n.host.Close()
+	var tasks sync.WaitGroup
+	defer tasks.Wait()
+	ctx, stop := context.WithCancelCause(parent)
+	defer stop(nil)
+	n.started = time.Now()
+	n.setMinPeers()
+
+	smallest, largest := blockLimits(n.params)
+	n.gossip, err = n.host.JoinGossip(ctx, p2p.GossipConfig{
+		OnBlock: n.receiveBlock, OnTxs: n.receiveTxs, SmallestBlock: smallest, LargestBlock: largest,
+	})
+	if err != nil {
+		return err
+	}
+	tasks.Go(n.host.CarrySync(ctx, n.runner, n.runner.MaxMessageBytes()))
+	tasks.Go(n.host.ServeSnapshots(ctx, n.engine, n.path(snapshotsDir)))
+	listener, err := n.openPorts()
+	if err != nil {
+		return err
+	}
+	slog.Info("started", "network", n.params.Name, "data", n.dir, "size", n.engine.Best().Size, "miner", n.miner.Checksummed(), "version", version())
+	for _, address := range n.host.Addresses() {
 		slog.Info("listening for peers", "address", address)
 	}
 	slog.Info("serving HTTP", "http", listener.Addr())
 
 	start := func(task func() error) {
-		n.tasks.Go(func() {
+		tasks.Go(func() {
 			if err := task(); err != nil {
 				stop(err)
 			}
 		})
 	}
-	for _, target := range o.peers {
-		n.tasks.Go(func() { n.peers.keep(ctx, target) })
-	}
-	n.tasks.Go(func() { n.publishTxs(ctx) })
-	n.tasks.Go(func() { n.report(ctx) })
-	start(func() error { return n.runSyncer(ctx, len(o.peers) > 0) })
-	start(func() error { return n.mine(ctx, o.mine, o.pace) })
-	start(func() error { return n.serveHTTP(ctx, listener) })
-	n.tasks.Wait()
+	tasks.Go(func() { n.host.Keep(ctx, n.isSyncing) })
+	start(func() error { return n.runner.Run(ctx) })
+	start(func() error { return n.health.watch(ctx) })
+	start(func() error { return n.runMiner(ctx) })
+	start(func() error {
+		name, _, _ := net.SplitHostPort(n.http)
+		return api.Serve(ctx, listener, api.Config{
+			Node: n, Engine: n.engine, Host: n.host, Metrics: n.metricsHandler(), Miner: n.miner, LargestBlock: largest,
+			Token: token, Names: append(slices.Clone(n.httpNames), name), Rate: n.httpRate,
+		})
+	})
+	tasks.Go(func() {
+		<-ctx.Done()
+		_ = n.engine.Close() // It ends a long import. The caller gets its error from a second call.
+	})
+	tasks.Wait()
 
 	slog.Info("stopped", "size", n.engine.Best().Size)
 	if err := context.Cause(ctx); !errors.Is(err, context.Cause(parent)) {
@@ -145,61 +168,125 @@ func (n *node) run(parent context.Context, o options) error {
 	return nil
 }
 
-// listen opens both ports. Where the user chose none and the usual one is taken, any
+// blockLimits returns the extremes of MaxBlockBytes over a network's upgrades.
+func blockLimits(params mazzaroth.Params) (smallest, largest int) {
+	limits := []uint64{params.MaxBlockBytes}
+	for _, upgrade := range params.Upgrades {
+		if upgrade.MaxBlockBytes != 0 {
+			limits = append(limits, upgrade.MaxBlockBytes)
+		}
+	}
+	return int(slices.Min(limits)), int(slices.Max(limits))
+}
+
+// openPorts opens both ports. Where the user chose none and the usual one is taken, any
 // free one will do, so that a second node on a machine needs only its own -data.
-func (n *node) listen(o options) (net.Listener, error) {
-	err := n.peers.Network().Listen(o.listen)
-	if err != nil && !o.listenSet {
-		err = n.peers.Network().Listen(multiaddr.StringCast("/ip4/127.0.0.1/tcp/0"))
+func (n *node) openPorts() (net.Listener, error) {
+	err := n.host.Listen(n.listen)
+	if err != nil && !n.listenSet {
+		err = n.host.Listen(multiaddr.StringCast("/ip4/127.0.0.1/tcp/0"))
 	}
 	if err != nil {
 		return nil, err
 	}
-	listener, err := net.Listen("tcp", o.http)
-	if err != nil && !o.httpSet {
+	listener, err := net.Listen("tcp", n.http)
+	if err != nil && !n.httpSet {
 		return net.Listen("tcp", "127.0.0.1:0")
 	}
 	return listener, err
 }
 
-// addBlock submits a block that gossip brought, or is about to spread.
-func (n *node) addBlock(block *mazzaroth.Block) error {
-	update, err := n.engine.Submit(block)
-	if isFatal(err) {
-		n.stop(err)
-		return err
+// peerGrace is how long a starting node waits for peers that it can do without.
+const peerGrace = 5 * time.Second
+
+// setMinPeers keeps a node that was told of peers from mining a chain of its own.
+func (n *node) setMinPeers() {
+	if kept, known := n.host.Expects(); kept && !n.mineAlone || known && time.Since(n.started) < peerGrace {
+		n.runner.SetMinPeers(1)
+	} else {
+		n.runner.SetMinPeers(0)
 	}
-	n.noteUpdate(update)
-	if len(update.Added) > 1 { // Gossip stopped at the orphans that waited for it.
-		n.dispatch(n.syncer.AnnounceBlocks(update.Added[1:]...))
+}
+
+func (n *node) runMiner(ctx context.Context) error {
+	if n.mine == 0 {
+		return nil
+	}
+	err := n.runner.Mine(ctx, mazzaroth.Mining{
+		Miner: n.miner, Blocks: int(max(n.mine, 0)), Pace: n.pace, Workers: n.threads,
+		OnBlock: func(block *mazzaroth.Block) {
+			n.gossip.PublishBlock(block)
+			n.mined.Add(1)
+		},
+	})
+	if err == nil {
+		slog.Info("done mining", "blocks", n.mine)
 	}
 	return err
 }
 
-func isFatal(err error) bool {
-	return errors.Is(err, mazzaroth.ErrFault) || errors.Is(err, mazzaroth.ErrClosed)
-}
-
-// noteUpdate sees every change to the chain. An indexer would hook in here.
+// noteUpdate sees every change to the chain.
 func (n *node) noteUpdate(update mazzaroth.Update) {
-	if len(update.Conflicts) > 0 && n.conflicts.Add(int64(len(update.Conflicts))) == int64(len(update.Conflicts)) {
-		slog.Error("the network has split: a heavier branch forks below the final block", "block", update.Conflicts[0])
-	}
+	n.added.Add(int64(len(update.Added)))
+	n.health.noteUpdate(update)
 }
 
-// report logs progress: every second while catching up, and otherwise every ten.
-func (n *node) report(ctx context.Context) {
-	var size uint64
-	for second := 1; sleep(ctx, time.Second); second++ {
-		switch progress, best := n.progress.Load(), n.engine.Best(); {
-		case progress.CatchingUp && progress.Goal > best.Size:
-			slog.Info("catching up", "size", best.Size, "goal", progress.Goal)
-		case second%10 != 0:
-		case progress.NeedSnapshot:
-			slog.Error("the peers have pruned the blocks that this node needs; import a snapshot")
-		case best.Size != size:
-			size = best.Size
-			slog.Info("chain", "size", size, "best", best.Hash(), "peers", n.peers.count())
+// addBlock submits a block that gossip brought, or is about to spread.
+func (n *node) addBlock(block *mazzaroth.Block) error {
+	n.submitted.Add(1)
+	_, err := n.runner.Submit(block)
+	if err != nil {
+		n.submitted.Add(-1)
+	}
+	return err
+}
+
+// receiveBlock passes on only what the engine added. An orphan may yet prove invalid;
+// the syncer fetches its parents.
+func (n *node) receiveBlock(data []byte) (pass bool, err error) {
+	block, err := n.engine.DecodeBlock(data)
+	if err == nil {
+		err = n.addBlock(block)
+	}
+	if errors.Is(err, mazzaroth.ErrInvalid) {
+		return false, err
+	}
+	return err == nil, nil
+}
+
+// receiveTxs passes on a batch that has something new for the mempool.
+func (n *node) receiveTxs(txs [][]byte) (pass bool, err error) {
+	for _, err := range n.engine.ImportTxs(txs) {
+		switch {
+		case err == nil:
+			pass = true
+		case errors.Is(err, mazzaroth.ErrFault): // This node's, and if it lasts the runner ends.
+		// Around an upgrade, the sender may be under another limit than this node.
+		case errors.Is(err, mazzaroth.ErrTransaction), errors.Is(err, mazzaroth.ErrTooLarge) && len(n.params.Upgrades) == 0:
+			return false, err
 		}
 	}
+	return pass, nil
+}
+
+// The methods below, and those in status.go, are [api.Node].
+
+func (n *node) Ready() error { return n.runner.Ready() }
+
+func (n *node) SubmitBlock(block *mazzaroth.Block) error {
+	err := n.addBlock(block)
+	if err == nil {
+		n.gossip.PublishBlock(block)
+	}
+	return err
+}
+
+func (n *node) SubmitTxs(txs [][]byte) []error {
+	errs := n.engine.SubmitTxs(txs)
+	for i, err := range errs {
+		if err == nil {
+			n.gossip.PublishTx(txs[i])
+		}
+	}
+	return errs
 }

@@ -1,8 +1,9 @@
-package main
+package files
 
 import (
 	"bytes"
 	"errors"
+	"fmt"
 	"io"
 	"io/fs"
 	"os"
@@ -17,10 +18,10 @@ import (
 )
 
 func TestNetworkFileInAnyEncoding(t *testing.T) {
-	want, err := readFile[networkFile]("testdata/network.json")
+	want, err := Read[Network]("../testdata/network.json")
 	require.NoError(t, err)
 	require.Equal(t, "café", want.Name)
-	plain, err := os.ReadFile("testdata/network.json")
+	plain, err := os.ReadFile("../testdata/network.json")
 	require.NoError(t, err)
 	forms := [][]byte{append([]byte("\ufeff"), plain...), bytes.ReplaceAll(plain, []byte("\n"), []byte("\r\n"))}
 	for _, order := range []unicode.Endianness{unicode.LittleEndian, unicode.BigEndian} {
@@ -31,7 +32,7 @@ func TestNetworkFileInAnyEncoding(t *testing.T) {
 		}
 	}
 	for _, form := range forms {
-		got, err := decodeFile[networkFile](form)
+		got, err := decode[Network](form)
 		require.NoError(t, err)
 		require.Equal(t, want, got)
 	}
@@ -47,7 +48,7 @@ func TestNetworkFileRefusals(t *testing.T) {
 		`{"version": 1, "Window": 64}`:                          `"/Window": unknown`,
 		`{"version": 1, "pbpd": 5, "pbpd": 6}`:                  `"/pbpd": duplicate`,
 		`{"version": 1} {}`:                                     "after top-level value",
-		`{"version": 1, "pbpd": "5"}`:                           `"/pbpd": want a whole number`,
+		`{"version": 1, "pbpd": "5.0"}`:                         `"/pbpd": want a whole number`,
 		`{"version": 1, "pbpd": null}`:                          `"/pbpd"`,
 		`{"version": 1, "name": null}`:                          `"/name": null`,
 		`{"version": 1, "name": 5}`:                             `"/name": wrong kind`,
@@ -59,25 +60,25 @@ func TestNetworkFileRefusals(t *testing.T) {
 	} {
 		path := filepath.Join(t.TempDir(), "network.json")
 		require.NoError(t, os.WriteFile(path, []byte(text), 0o600))
-		_, err := readNetwork(path)
+		_, err := ReadNetwork(path)
 		require.ErrorContains(t, err, cause, text)
 	}
 }
 
 // Data directories and running nodes depend on it.
 func TestDevelopmentNetworkStays(t *testing.T) {
-	id, err := development.ID()
+	id, err := Development.ID()
 	require.NoError(t, err)
 	require.Equal(t, "76db0476a0a0b7244d36204de4267be12eed46e574397d82dbda27f548eb6ea1", id.String())
 }
 
 func FuzzNetworkFile(f *testing.F) {
-	sample, err := os.ReadFile("testdata/network.json")
+	sample, err := os.ReadFile("../testdata/network.json")
 	require.NoError(f, err)
 	f.Add(sample)
 	f.Add([]byte("\xff\xfe{\x00}\x00"))
 	f.Fuzz(func(t *testing.T, data []byte) {
-		file, err := decodeFile[networkFile](data)
+		file, err := decode[Network](data)
 		if err != nil {
 			return
 		}
@@ -86,8 +87,8 @@ func FuzzNetworkFile(f *testing.F) {
 			return
 		}
 		var text bytes.Buffer
-		require.NoError(t, writeJSON(&text, file))
-		file, err = decodeFile[networkFile](text.Bytes())
+		require.NoError(t, WriteJSON(&text, file))
+		file, err = decode[Network](text.Bytes())
 		require.NoError(t, err)
 		again, err := file.ID()
 		require.NoError(t, err)
@@ -97,22 +98,36 @@ func FuzzNetworkFile(f *testing.F) {
 
 func TestKeyFile(t *testing.T) {
 	path := filepath.Join(t.TempDir(), "a.key")
-	address := must(t, "key", path)
+	key, err := ReadOrCreateKey(path)
+	require.NoError(t, err)
 	info, err := os.Stat(path)
 	require.NoError(t, err)
 	require.Equal(t, fs.FileMode(0o600), info.Mode())
 
-	_, err = createKey(path)
-	require.ErrorIs(t, err, fs.ErrExist)
-	require.Equal(t, address, must(t, "key", path))
+	require.ErrorIs(t, SaveKey(path, mazzaroth.NewKey()), fs.ErrExist)
+	again, err := ReadOrCreateKey(path)
+	require.NoError(t, err)
+	require.Equal(t, key.Address(), again.Address())
 
-	_, err = readKey(saved(t, keyFile{fileVersion, testKey(0).Address(), testKey(1).Seed()}))
+	require.NoError(t, Replace(path, keyFile{Version, key.Address(), mazzaroth.NewKey().Seed()}))
+	_, err = ReadKey(path)
 	require.ErrorIs(t, err, mazzaroth.ErrCorrupt)
+}
+
+func TestQuotedNumbers(t *testing.T) {
+	const text = `{"version": "1", "name": "7", "balances": {"%v": "9007199254740993"},
+		"upgrades": [{"from": "9007199254740995", "rewards": [{"from": "9007199254740995", "amount": 1}]}]}`
+	address := mazzaroth.KeyFromSeed([32]byte{}).Address()
+	file, err := decode[Network](fmt.Appendf(nil, text, address.Checksummed()))
+	require.NoError(t, err)
+	require.Equal(t, "7", file.Name)
+	require.EqualValues(t, uint64(9007199254740993), file.Balances[address])
+	require.EqualValues(t, uint64(9007199254740995), file.Upgrades[0].Rewards[0].From)
 }
 
 func TestFailedWriteLeavesNoFile(t *testing.T) {
 	dir, failure := t.TempDir(), errors.New("the source broke off")
-	require.ErrorIs(t, createFile(filepath.Join(dir, "file"), func(w io.Writer) error {
+	require.ErrorIs(t, Create(filepath.Join(dir, "file"), func(w io.Writer) error {
 		_, _ = io.WriteString(w, "half")
 		return failure
 	}), failure)

@@ -1,4 +1,4 @@
-package main
+package p2p
 
 import (
 	"encoding/binary"
@@ -15,7 +15,8 @@ const (
 	maxBatchTxs = 1024
 )
 
-func appendTx(batch, tx []byte) []byte {
+// AppendTx adds a transaction to a batch.
+func AppendTx(batch, tx []byte) []byte {
 	return append(binary.BigEndian.AppendUint32(batch, uint32(len(tx))), tx...)
 }
 
