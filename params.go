@@ -390,7 +390,7 @@ func (p *Params) hazards() (found []string) {
 		p.ConfirmationDepth, max(3*p.Window, 160), window)
 	warn(p.MaxParents < uint64(bits.Len64(p.PBPD)), "MaxParents %d is under %d, too few for PBPD %d: tips pile up, the network slows, and blocks are merged too late to be paid",
 		p.MaxParents, bits.Len64(p.PBPD), p.PBPD)
-	warn(p.MaxMergeSet < p.PBPD, "MaxMergeSet %d is under PBPD %d: blocks cannot merge all that is mined beside them", p.MaxMergeSet, p.PBPD)
+	warn(2*p.MaxMergeSet < p.PBPD, "MaxMergeSet %d is under half of PBPD %d: merging falls behind mining, and many blocks are never ordered", p.MaxMergeSet, p.PBPD)
 	measured := p.Curve[len(p.Curve)-1].BPD
 	warn(p.PBPD > 2*measured, "PBPD %d is over twice the last point of Curve, BPD %d: the least Window is a guess, and honest reorgs may outgrow it", p.PBPD, measured)
 

@@ -121,7 +121,7 @@ func TestWarningsNameWhatIsUnsafe(t *testing.T) {
 		{Params{ConfirmationDepth: 191}, []string{"ConfirmationDepth"}},
 		{Params{PBPD: 2, ConfirmationDepth: 128}, []string{"ConfirmationDepth"}},
 		{Params{MaxParents: 2}, []string{"MaxParents"}},
-		{Params{MaxMergeSet: 4}, []string{"MaxMergeSet"}},
+		{Params{MaxMergeSet: 2}, []string{"MaxMergeSet"}},
 		{Params{Order: OrderPaper, Difficulty: DifficultyPaper}, []string{"Order", "Difficulty"}},
 		{Params{Difficulty: DifficultyFixed}, []string{"Difficulty"}},
 		{Params{Epoch: 8, Slack: 17}, []string{"Epoch", "Slack"}},
@@ -130,7 +130,7 @@ func TestWarningsNameWhatIsUnsafe(t *testing.T) {
 
 		{Params{}, nil}, {Params{PBPD: 1}, nil}, {Params{PBPD: 2}, nil}, {Params{PBPD: 14}, nil}, {Params{PBPD: 48}, nil},
 		{fundedParams(), nil},
-		{Params{MergeDepth: 256, FinalityDepth: 768, ConfirmationDepth: 192, MaxParents: 3, MaxMergeSet: 5, Epoch: 64}, nil},
+		{Params{MergeDepth: 256, FinalityDepth: 768, ConfirmationDepth: 192, MaxParents: 3, MaxMergeSet: 3, Epoch: 64}, nil},
 		{Params{InitialTarget: hard, EasiestTarget: TargetFor(1 << 36)}, nil},
 		{Params{InitialTarget: hard, Slack: 100, Clock: Clock{ShortestMillis: 100, LongestMillis: 400}}, nil},
 		{Params{MaxParents: 1, FinalityDepth: 16}, nil},

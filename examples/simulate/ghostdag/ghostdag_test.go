@@ -5,6 +5,7 @@ import (
 	"encoding/json"
 	"flag"
 	"math"
+	"math/rand/v2"
 	"os"
 	"path/filepath"
 	"slices"
@@ -184,6 +185,52 @@ func TestRestoreRefusesAWeightOfAnotherRule(t *testing.T) {
 		err = other.Restore(blocks[i].Hash, blocks[i].Parents, blocks[i].Placement)
 	}
 	require.ErrorIs(t, err, mazzaroth.ErrPlacement)
+}
+
+// An engine that prunes and is reopened all the time must pay what one does that keeps
+// everything, though it has to recover the colours each time.
+func TestAnEngineRestartsInMidHistory(t *testing.T) {
+	config := mazzaroth.Config{NewOrderer: withK(3), Params: mazzaroth.Params{
+		PBPD: 1, MergeDepth: 40, FinalityDepth: 30, ConfirmationDepth: 10, Rewards: []mazzaroth.Reward{{From: 1, Amount: 1}},
+		Difficulty: mazzaroth.DifficultyFixed, EasiestTarget: mazzaroth.TargetFor(2),
+	}}
+	open := func(config mazzaroth.Config) *mazzaroth.Engine {
+		e, err := mazzaroth.New(config)
+		require.NoError(t, err)
+		return e
+	}
+	miners, heard := []*mazzaroth.Engine{open(config), open(config), open(config)}, make([]int, 3)
+	whole, rng, payee := open(config), rand.New(rand.NewPCG(1, 1)), mazzaroth.Address{1}
+	config.Store, config.Prune = mazzaroth.NewMemStore(), true
+	var blocks []*mazzaroth.Block
+	var pruning *mazzaroth.Engine
+	for n := range 700 {
+		i := rng.IntN(len(miners))
+		if rng.IntN(3) == 0 || heard[i]+6 < n {
+			_, err := miners[i].Import(blocks[heard[i]:])
+			require.NoError(t, err)
+			heard[i] = n
+		}
+		block, err := miners[i].Template(payee)
+		require.NoError(t, err)
+		block.Header.Extra = []byte{byte(i)}
+		require.NoError(t, mazzaroth.Mine(t.Context(), block))
+		if blocks = append(blocks, block); n%17 == 0 {
+			pruning = open(config)
+		}
+		for _, e := range []*mazzaroth.Engine{miners[i], whole, pruning} {
+			update, err := e.Submit(block)
+			require.NoError(t, err)
+			require.Empty(t, update.WrongRoot)
+		}
+	}
+	require.Equal(t, whole.Best(), pruning.Best())
+	_, err := pruning.Block(blocks[0].Hash())
+	require.ErrorIs(t, err, mazzaroth.ErrPruned)
+	account, err := pruning.Account(payee)
+	require.NoError(t, err)
+	require.Equal(t, whole.Best().Weight.Uint64()/2-1, account.Balance, "each blue block is paid")
+	require.Less(t, account.Balance+30, whole.Best().Size, "there must be red ones")
 }
 
 // BenchmarkOrder times one block under each rule: added to a new DAG, placed, and at the
