@@ -306,7 +306,7 @@ type mempool struct {
 }
 
 func newMempool(config *Config, eras schedule, machine StateMachine) *mempool {
-	p := &mempool{eras: eras, machine: machine, checked: txpool.NewCache(min(max(config.MaxMempoolTxs, 1<<16), 1<<22))}
+	p := &mempool{eras: eras, machine: machine, checked: txpool.NewCache(min(max(config.MaxMempoolTxs, 1<<16), txpool.MaxCacheSize))}
 	p.ranker, _ = machine.(TxRanker)
 	p.relater, _ = machine.(TxRelater)
 	p.limits, _ = machine.(LimitChecker)

@@ -31,6 +31,24 @@ func TestCacheAnswersAsThePlainCheckDoes(t *testing.T) {
 	})
 }
 
+func TestCacheHoldsTheLatest(t *testing.T) {
+	const size = 1000
+	machine, cache := eraNotes{checked: new(atomic.Int64)}, mempool.NewCache(size)
+	checks := func(from, to int) int {
+		var txs [][]byte
+		for i := from; i < to; i++ {
+			txs = append(txs, fmt.Append(nil, "0 ", i))
+		}
+		require.NoError(t, mempool.CheckCached(cache, 0, idsOf(txs), txs, machine.CheckEra, machine.CheckLimits))
+		return int(machine.checked.Swap(0))
+	}
+	for end := 70; end < 5*size; end += 70 {
+		require.Equal(t, 70, checks(end-70, end))
+		require.Zero(t, checks(max(end-size, 0), end))
+	}
+	require.Equal(t, size, checks(0, size))
+}
+
 // withBody returns a block that carries what its template would not. The machine's root is always zero.
 func withBody(block *mazzaroth.Block, txs ...[]byte) *mazzaroth.Block {
 	changed := &mazzaroth.Block{Header: block.Header, Transactions: txs}

@@ -60,7 +60,7 @@ func (p *Pool) Repeated() (txs [][]byte) {
 }
 
 // Len returns how many verdicts the cache holds.
-func (c *Cache) Len() int { return len(c.newer) + len(c.older) }
+func (c *Cache) Len() int { return len(c.newer.verdicts) + len(c.older.verdicts) }
 
 // RequireSound works out plainly all that the pool keeps up step by step.
 func (p *Pool) RequireSound(t require.TestingT) {
