@@ -103,3 +103,28 @@ func ExampleKey_Seed() {
 	fmt.Println(mazzaroth.KeyFromSeed(saved).Address() == key.Address())
 	// Output: true
 }
+
+// A wallet asks the node for a nonce and a fee.
+func ExampleEngine_EstimateFee() {
+	alice, bob := mazzaroth.NewKey(), mazzaroth.NewKey()
+	engine, err := mazzaroth.New(mazzaroth.Config{
+		Params:   mazzaroth.Params{Balances: map[mazzaroth.Address]uint64{alice.Address(): 100}},
+		MinPrice: 100, // for 1,000 bytes
+	})
+	if err != nil {
+		log.Fatal(err)
+	}
+	payment := mazzaroth.Payment{To: bob.Address(), Amount: 30}
+	if payment.Nonce, err = engine.NextNonce(alice.Address()); err != nil {
+		log.Fatal(err)
+	}
+	if payment.Fee, err = engine.EstimateFee(156, 4); err != nil { // A payment, within 4 blocks.
+		log.Fatal(err)
+	}
+	tx, err := alice.Pay(engine.Network(), payment)
+	if err != nil {
+		log.Fatal(err)
+	}
+	fmt.Println("fee:", payment.Fee, "refused:", engine.SubmitTx(tx))
+	// Output: fee: 16 refused: <nil>
+}
