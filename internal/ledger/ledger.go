@@ -13,11 +13,13 @@ import (
 	"github.com/mazzaroth-go/mazzaroth/internal/trie"
 )
 
-// Address, Hash and Record can be assigned to and from the public types of those names.
 type (
+	// Address can be assigned to and from the public type of that name.
 	Address = [32]byte
-	Hash    = [32]byte
-	Record  = struct{ Key, Value []byte }
+	// Hash can too.
+	Hash = [32]byte
+	// Record can too.
+	Record = struct{ Key, Value []byte }
 )
 
 // A State is all accounts. It is not safe for concurrent use.

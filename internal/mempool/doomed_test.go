@@ -21,10 +21,10 @@ var doomedLoads = map[string]func(t *testing.T, e *mazzaroth.Engine, i int, nonc
 		}
 		return signed(t, e, stating(pays(8, nonce, 50), 7))
 	},
-	"they state another's falsely": func(t *testing.T, e *mazzaroth.Engine, i int, nonce uint64) []byte {
+	"they state another's falsely": func(t *testing.T, e *mazzaroth.Engine, _ int, nonce uint64) []byte {
 		return signed(t, e, pays(8, nonce, 50), stating(entry{Address: keys[9].Address()}, 1000+nonce))
 	},
-	"they state a false old minimum": func(t *testing.T, e *mazzaroth.Engine, i int, nonce uint64) []byte {
+	"they state a false old minimum": func(t *testing.T, e *mazzaroth.Engine, _ int, nonce uint64) []byte {
 		payer := pays(8, nonce, 50)
 		payer.Minimum = &mazzaroth.MinimumChange{Old: nonce}
 		return signed(t, e, payer)

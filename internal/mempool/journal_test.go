@@ -6,6 +6,7 @@ import (
 	"encoding/json"
 	"errors"
 	"slices"
+	"sync"
 	"testing"
 
 	"github.com/stretchr/testify/require"
@@ -194,4 +195,41 @@ func FuzzPage(f *testing.F) {
 		}
 		require.Equal(t, value, again)
 	})
+}
+
+func TestCloseKeepsAllThatWasAnsweredWithNil(t *testing.T) {
+	const callers, each = 4, 150
+	config := trustingConfig(callers*each, 10, 0)
+	blocks := emptyBlocks(config, 200)
+	config.Store = mazzaroth.NewMemStore()
+	e := testkit.New(t, config)
+	kept, answered := make([][][]byte, callers), make(chan error, callers*each)
+	var calls sync.WaitGroup
+	for caller := range callers {
+		calls.Go(func() {
+			for i := range each {
+				tx := unsignedPay(caller*each+i, 0, 1, 1)
+				err := e.SubmitTx(tx)
+				if answered <- err; err == nil {
+					kept[caller] = append(kept[caller], tx)
+				}
+			}
+		})
+	}
+	calls.Go(func() {
+		for part := range slices.Chunk(blocks, 20) {
+			_, _ = e.Import(part) // Close may cut one short.
+		}
+	})
+	for range callers * each / 2 {
+		require.NoError(t, <-answered)
+	}
+	require.NoError(t, e.Close())
+	calls.Wait()
+	for range callers * each / 2 {
+		if err := <-answered; err != nil {
+			require.ErrorIs(t, err, mazzaroth.ErrClosed)
+		}
+	}
+	requirePooled(t, testkit.New(t, config), slices.Concat(kept...)...)
 }

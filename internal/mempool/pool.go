@@ -5,9 +5,10 @@ package mempool
 
 import "sync"
 
-// ID and Address can be assigned to and from the public Hash and Address.
 type (
-	ID      = [32]byte
+	// ID names a transaction or a coin. It can be assigned to and from the public Hash.
+	ID = [32]byte
+	// Address can be assigned to and from the public type of that name.
 	Address = [32]byte
 )
 
