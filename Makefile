@@ -1,5 +1,5 @@
 # Every folder with a go.mod, but for the one that only pins a tool.
-MODULES := $(filter-out internal/tools/,$(patsubst ./%,%,$(dir $(shell find . -name go.mod -not -path '*/.*/*' | sort))))
+MODULES := $(filter-out internal/tools/,$(patsubst ./%,%,$(dir $(shell find . -name go.mod -not -path '*/.*/*' -not -path '*/node_modules/*' | sort))))
 MODULES := . $(MODULES)
 
 BIN := $(CURDIR)/.bin
@@ -13,7 +13,7 @@ FUZZTIME ?= 2m
 
 each = set -e; for module in $(MODULES); do echo "== $$module: $(1)"; (cd $$module && $(1)); done
 
-.PHONY: test build vet lint tidy race portable generated api record-api bench fuzz
+.PHONY: test build vet lint tidy race portable first-release ethereum-tools generated api record-api bench fuzz
 
 test: ## The tests of every module.
 	@$(call each,go test ./...)
@@ -32,9 +32,16 @@ tidy: ## Fails if a go.mod or go.sum is out of date.
 
 race:
 	go test -race -short ./...
+	go -C examples/node test -race -short ./...
 
 portable: ## The fixed vectors on other kernels and processors. Needs qemu-user.
 	.ci/portable
+
+first-release: ## Its programs build on today's library, its files open, and its node syncs with today's.
+	.ci/first-release
+
+ethereum-tools: ## ethers, viem and Hardhat against the EVM example. Needs npm.
+	examples/evm/ci
 
 generated: ## Fails if the assembly is not what its generator writes.
 	go generate ./...
