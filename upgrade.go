@@ -315,7 +315,7 @@ func (e *Engine) Rewind(block Hash) (Update, error) {
 		if err := e.checkSoleWriter(); err != nil {
 			return err
 		}
-		b := newBatch(e.archive)
+		b := e.batch
 		if err := e.execute(func() error { return e.undoAbove(c, b, top) }); err != nil {
 			return err
 		}
@@ -332,7 +332,7 @@ func (e *Engine) Rewind(block Hash) (Update, error) {
 		if err := e.execute(func() error { return e.save(b, meta, e.reload) }); err != nil {
 			return err
 		}
-		c.best = e.points.best
+		c.best, e.batch.Batch = e.points.best, b.Next()
 		e.report(c)
 		return nil
 	})

@@ -12,27 +12,47 @@ type Batch[H ~Hash, R ~Record] struct {
 	reader  Reader
 	records []R
 	at      map[string]int // index in records of each key that Set was given
-	txs     map[H]Tx       // the transaction records as they will be
 	arena   []byte         // the keys and values that Add was given
+
+	// Near the tips a block is undone and applied again, so the transaction records that
+	// recent batches have read or written stay here, and are not read again.
+	txAt    map[H]int32 // index in txs
+	txs     []txChange[H]
+	touched []int32 // those that this batch has edited
 }
+
+type txChange[H ~Hash] struct {
+	id           H
+	stored, next Tx
+	touched      bool
+}
+
+// maxKeptTxs is the transactions of some ten full blocks.
+const maxKeptTxs = 1 << 14
 
 // NewBatch returns an empty batch of changes to what reader reads.
 func NewBatch[H ~Hash, R ~Record](reader Reader) *Batch[H, R] {
-	return &Batch[H, R]{reader: reader, at: make(map[string]int), txs: make(map[H]Tx)}
+	return &Batch[H, R]{reader: reader, at: make(map[string]int), txAt: make(map[H]int32)}
 }
 
 // maxReusedRecords is more than the commit of a few full blocks has.
 const maxReusedRecords = 1 << 16
 
 // Next returns an empty batch for after b was written. It has b's memory, unless
-// that is unusually large.
+// that is unusually large. No other batch may write transaction records in between.
 func (b *Batch[H, R]) Next() *Batch[H, R] {
 	if len(b.records) > maxReusedRecords || cap(b.arena) > 128*maxReusedRecords {
 		return NewBatch[H, R](b.reader)
 	}
 	clear(b.records)
 	clear(b.at)
-	clear(b.txs)
+	for _, i := range b.touched {
+		b.txs[i].stored, b.txs[i].touched = b.txs[i].next, false
+	}
+	if b.touched = b.touched[:0]; len(b.txs) > maxKeptTxs {
+		clear(b.txAt)
+		b.txs = b.txs[:0]
+	}
 	b.records, b.arena = b.records[:0], b.arena[:0]
 	return b
 }
@@ -73,20 +93,26 @@ func (b *Batch[H, R]) Add(kind byte, key, value []byte) {
 func (b *Batch[H, R]) editTxs(ids []H, edit func(i int, rec Tx) Tx) error {
 	key := Key(TxKind, Hash{})
 	for i, id := range ids {
-		rec, ok := b.txs[id]
+		at, ok := b.txAt[id]
 		if !ok {
+			var stored Tx
 			copy(key[1:], id[:])
-			if _, err := b.reader.Find(key, rec.Decode); err != nil {
+			if _, err := b.reader.Find(key, stored.Decode); err != nil {
 				return err
 			}
+			at = int32(len(b.txs))
+			b.txAt[id], b.txs = at, append(b.txs, txChange[H]{id: id, stored: stored, next: stored})
 		}
-		b.txs[id] = edit(i, rec)
+		c := &b.txs[at]
+		if c.next = edit(i, c.next); !c.touched {
+			c.touched, b.touched = true, append(b.touched, at)
+		}
 	}
 	return nil
 }
 
 // Tx returns the record of a transaction that the batch has touched, as it will be.
-func (b *Batch[H, R]) Tx(id H) Tx { return b.txs[id] }
+func (b *Batch[H, R]) Tx(id H) Tx { return b.txs[b.txAt[id]].next }
 
 // Apply records a position of the order, given the IDs of its block's transactions.
 func (b *Batch[H, R]) Apply(rec *Order, place *Place, ids []H) error {
@@ -143,12 +169,14 @@ func (b *Batch[H, R]) Prune(position uint64, block Hash, ids []H) error {
 
 // Finish returns the records to write.
 func (b *Batch[H, R]) Finish(meta *Meta) []R {
-	for id, rec := range b.txs {
-		var value []byte
-		if rec.First.Position != 0 {
-			value = rec.Encode()
+	for _, i := range b.touched {
+		switch c := &b.txs[i]; {
+		case c.next == c.stored: // A later copy changes nothing.
+		case c.next.First.Position == 0:
+			b.Add(TxKind, c.id[:], nil)
+		default:
+			b.Add(TxKind, c.id[:], c.next.Encode())
 		}
-		b.Add(TxKind, id[:], value)
 	}
 	b.Add(MetaKind, nil, meta.Encode())
 	return b.records
