@@ -1,12 +1,17 @@
 // Package mazzaroth is proof-of-work blockDAG consensus with a state root, to embed
 // in a blockchain of your own. It orders a DAG of blocks, executes their
 // transactions, rolls them back on a reorg, and steers difficulty by the DAG's shape.
-// It opens no file or socket and reads no clock: you bring a [Store] and a way to
-// send bytes.
+// It opens no file or socket: you bring a [Store] and connections. It reads a clock
+// only if the network has one.
 //
-// Start with [New]; the zero [Config] works. Get a block from [Engine.Template], give
-// it a nonce with [Mine], and hand it to [Engine.Submit], as you do with the blocks of
-// peers. The [Update] says what changed.
+// Make a network's rules with [NewParams], and a node with [New]; the zero [Config]
+// works for experiments. Say what transactions mean with [KVRules], or keep the
+// built-in [Ledger]. A [Runner] then syncs and mines over your connections, and
+// [Engine.Follow] tells you what happens.
+//
+// Those are built on a lower layer, which you can use instead. Get a block from
+// [Engine.Template], give it a nonce with [Engine.Mine], and hand it to [Engine.Submit],
+// as you do with the blocks of peers. The [Update] says what changed.
 //
 // # Terms
 //
@@ -19,44 +24,47 @@
 //   - order: that of the head, then the merge set, then the block.
 //   - agree: the last block that the links of some blocks have in common.
 //   - distance: a block's size, minus that of the block on which its parents agree.
+//   - era: the stretch of the order from one [Upgrade] to the next.
 //   - BPD: blocks mined per network delay. PBPD is the value to aim for.
 //
 // # A block's way
 //
-// A block that fails one of the first five steps is refused, and changes nothing.
+// A block that fails to be checked or placed is refused, and changes nothing.
 //
-//  1. It has one encoding, within the size limit, and is of this network.
-//  2. Its hash is below its target, which is within the network's range.
-//  3. Its transactions match the header, and pass [StateMachine.Check].
-//  4. Its parents are known. If not, it waits as an orphan.
-//  5. The parents and the merge set are within the limits, and the header states the
-//     size, distance, weight and target that follow from them.
-//  6. It joins the DAG. If it outranks the best block, the state moves to it, and each
-//     state root on the way is checked. A wrong one leaves the best block as it was.
-//  7. All that changed goes to the store in one write, and is reported.
+//  1. Check (check.go): it is of this network and its era, has its proof of work, and
+//     its transactions match the header and pass [StateMachine.Check].
+//  2. Place (place.go): its parents are known, or it waits as an orphan. They are within
+//     the limits, and the header states what follows from them. It joins the DAG.
+//  3. Execute (execute.go): if it outranks the best block, the state moves to it, and each
+//     root on the way is checked. A wrong one leaves the best block as it was.
+//  4. Commit (commit.go): all that changed goes to the store in one write, and is reported.
 //
 // # Map
 //
-// The engine joins four parts. Each is a small interface with a form in memory and a
+// The engine joins five parts. Each is a small interface with a form in memory and a
 // check for your own, and each works without the engine.
 //
 //   - dag.go: [DAG], [NewMemDAG], [TestDAG]. What builds on what.
 //   - order.go: [Orderer], [NewOrderer], [TestOrderer]. Weight and order.
-//   - difficulty.go: [DifficultyController], [NewController], [TestDifficultyController].
-//   - vm.go: [StateMachine], [Ledger], [TestStateMachine]. What transactions mean.
+//   - difficulty.go: [DifficultyController], [NewController]. How hard a block is.
+//   - vm.go: [StateMachine]. What transactions mean. Its ready forms are [KVRules] in
+//     kv.go, and [Ledger] in ledger.go.
+//   - store.go: [Store], [MemStore]. What lasts, and how an engine opens it.
+//   - conform.go: [TestDifficultyController], [TestStateMachine], [TestStore].
 //
 // Around them:
 //
-//   - mazzaroth.go: [Engine], with its queries in query.go, fate.go and state.go.
-//   - params.go: [Params], the rules that a network shares.
-//   - block.go: [Block] and [Header]. pow.go: [Mine] and [Job].
-//   - metrics.go: [Link], [Agree], [Confirmations], [Health].
-//   - transaction.go, key.go, proof.go: the ledger's [Transaction], [Key] and [Proof].
-//   - store.go: [Store], [MemStore], [TestStore].
-//   - snapshot.go: [NewFromSnapshot]. prune.go: what a node keeps.
-//   - mempool.go: [Engine.SubmitTx]. sync.go: [Syncer], for any transport.
+//   - mazzaroth.go: [Engine] and [Update]. config.go: [Config]. template.go: [Engine.Template].
+//   - params.go: [Params], the rules that a network shares. upgrade.go: [Upgrade].
+//   - block.go: [Block] and [Header]. pow.go: [Mine], [Job] and [ProofOfWork].
+//   - metrics.go: [Engine.Score] and what is confirmed or final; [Link], [Agree], [Health].
+//   - query.go: blocks, the order and [Fate]. state.go: [Engine.ReadStateAt].
+//   - follow.go: [Engine.Follow]. snapshot.go: [NewFromSnapshot].
+//   - key.go: [Key], [Address] and [Signed]. transaction.go: the ledger's [Transaction].
+//   - mempool.go: [Engine.SubmitTx].
+//   - runner.go: [Runner]. sync.go: [Syncer], for any transport. light.go: [LightClient].
 //   - kit.go: [Kit], blocks by name for tests. sim.go: [Simulation].
-//   - errors.go: every error to match with [errors.Is].
+//   - errors.go: the errors to match with [errors.Is].
 //
 // The rules and the byte formats are in docs/protocol.md.
 package mazzaroth
