@@ -2,8 +2,10 @@ package ethvm_test
 
 import (
 	"bytes"
+	"compress/gzip"
 	"encoding/hex"
 	"math/big"
+	"os"
 	"slices"
 	"testing"
 
@@ -21,14 +23,17 @@ import (
 func TestConfigureRefuses(t *testing.T) {
 	half := new(big.Int).Lsh(common.Big1, 254)
 	for name, settings := range map[string]ethvm.Settings{
-		"too little gas":     {GasLimit: params.TxGas - 1},
-		"too much gas":       {GasLimit: 1<<30 + 1},
-		"a negative balance": {Alloc: types.GenesisAlloc{miner: {Balance: big.NewInt(-1)}}},
-		"too much money":     {Alloc: types.GenesisAlloc{miner: {Balance: half}, heirloom: {Balance: half}}},
-		"an empty account":   {Alloc: types.GenesisAlloc{miner: {}}},
-		"stray storage":      {Alloc: types.GenesisAlloc{miner: {Balance: half, Storage: map[common.Hash]common.Hash{{}: {1}}}}},
-		"long code":          {Alloc: types.GenesisAlloc{miner: {Code: make([]byte, params.MaxCodeSize+1)}}},
-		"the history":        {Alloc: types.GenesisAlloc{params.HistoryStorageAddress: {Nonce: 1}}},
+		"too little gas":        {GasLimit: params.TxGas - 1},
+		"too much gas":          {GasLimit: 1<<30 + 1},
+		"a negative balance":    {Alloc: types.GenesisAlloc{miner: {Balance: big.NewInt(-1)}}},
+		"too much money":        {Alloc: types.GenesisAlloc{miner: {Balance: half}, heirloom: {Balance: half}}},
+		"an empty account":      {Alloc: types.GenesisAlloc{miner: {}}},
+		"stray storage":         {Alloc: types.GenesisAlloc{miner: {Balance: half, Storage: map[common.Hash]common.Hash{{}: {1}}}}},
+		"long code":             {Alloc: types.GenesisAlloc{miner: {Code: make([]byte, params.MaxCodeSize+1)}}},
+		"an upgrade at genesis": {Upgrades: []ethvm.Upgrade{{}}},
+		"upgrades out of order": {Upgrades: []ethvm.Upgrade{{From: 5}, {From: 5}}},
+		"an upgrade's gas":      {Upgrades: []ethvm.Upgrade{{From: 5, GasLimit: 1}}},
+		"the history":           {Alloc: types.GenesisAlloc{params.HistoryStorageAddress: {Nonce: 1}}},
 	} {
 		_, err := ethvm.Configure(mazzaroth.Config{}, settings)
 		assert.ErrorIs(t, err, mazzaroth.ErrConfig, name)
@@ -45,6 +50,9 @@ func TestSettingsNameTheNetwork(t *testing.T) {
 	assert.NotEqual(t, plain, chainID(mazzaroth.Params{}, ethvm.Settings{GasLimit: 30_000_001}))
 	assert.NotEqual(t, plain, chainID(mazzaroth.Params{}, ethvm.Settings{Alloc: types.GenesisAlloc{miner: {Nonce: 1}}}))
 	assert.NotEqual(t, plain, chainID(mazzaroth.Params{Custom: mazzaroth.Hash{1}}, ethvm.Settings{}))
+	assert.NotEqual(t, plain, chainID(mazzaroth.Params{}, ethvm.Settings{BaseFee: 1}))
+	assert.NotEqual(t, chainID(mazzaroth.Params{}, ethvm.Settings{BaseFee: 2}), chainID(mazzaroth.Params{}, ethvm.Settings{BaseFee: 1}))
+	assert.Equal(t, plain, chainID(mazzaroth.Params{}, ethvm.Settings{Upgrades: []ethvm.Upgrade{{From: 9}}}))
 }
 
 // A change in any of these splits a network or strands a store.
@@ -66,6 +74,54 @@ func TestFormatsAreFixed(t *testing.T) {
 		mazzaroth.HashOf(receipt.Data).String(),
 		mazzaroth.HashOf(must(rlp.EncodeToBytes(must(m.Flush())))).String(),
 	})
+}
+
+func TestSecondEditionIsFixed(t *testing.T) {
+	n := newSecondEdition(t, mazzaroth.Params{}, 0)
+	m := n.machine()
+	receipt := must(m.Apply(mazzaroth.Step{Position: 1, Previous: mazzaroth.Hash{1}, Time: 1_800_000_000_000, Transactions: n.samples()}))
+	assert.Equal(t, []string{
+		"6ddc487c4087a5bd7c59082fcfc4bca3c6af9254c79536756e61c699e768ee14",
+		"44455aee6800ba93584c823c69ca2cb9cc0544d6aa748fa96687fa46df870202",
+		"9ec2880aab1b1654f9706edbbc4879fb8d9acb30709ecf76974476f89ef29604",
+		"5b0ea5c32c9eeb0cadcb48e4a797230e412c6c159aa843f205445b03c998b59c",
+	}, []string{
+		n.Config().Params.Custom.String(),
+		newSecondEdition(t, mazzaroth.Params{}, 9).Config().Params.Upgrades[0].Custom.String(),
+		must(m.Root()).String(),
+		mazzaroth.HashOf(receipt.Data).String(),
+	})
+}
+
+// The first release wrote this store, with the samples in A1 and A2, and a free
+// transaction in the side block. The file is its records, in RLP.
+//
+//	setup ─ A1 ─ A2 ─ merge
+//	     └─ side ─────┘
+func TestFirstReleaseStoreOpens(t *testing.T) {
+	p := mazzaroth.Params{Rewards: []mazzaroth.Reward{{From: 1, Amount: 50}}}
+	for name, n := range map[string]*network{"as it was": newNetwork(t, p), "with an upgrade to come": newSecondEdition(t, p, 7)} {
+		t.Run(name, func(t *testing.T) {
+			var records []mazzaroth.Record
+			file := bytes.NewReader(must(os.ReadFile("testdata/store1.rlp.gz")))
+			require.NoError(t, rlp.Decode(must(gzip.NewReader(file)), &records))
+			store := mazzaroth.NewMemStore()
+			require.NoError(t, store.Write(records))
+			engine := n.engine(store)
+			assert.EqualValues(t, int64(1995201629489881), ethvm.ChainID(engine.Network()).Int64())
+			assert.Equal(t, "27bc0f3ecb8f41a47755fcf9f0265f0391ae4a165e17472e4a4c879540168f34", engine.Best().Hash().String())
+			var seen tally
+			n.matchPlain(engine, &seen)
+			assert.Equal(t, tally{succeeded: len(n.samples()) - 1, failed: 1, ignored: 2}, seen)
+
+			// A longer branch undoes all but the setup, by the stored receipts.
+			n.setup()
+			n.block("B", "setup", n.store(alice, 0, 1, 1))
+			n.Chain("C", "B", 7)
+			assert.Len(t, must(engine.Import(n.Blocks())).Undone, 4)
+			n.matchPlain(engine, &seen)
+		})
+	}
 }
 
 func record(kind byte, address common.Address, slot []byte, value string) mazzaroth.Record {
@@ -164,6 +220,7 @@ func FuzzReceipt(f *testing.F) {
 		receipt := must(m.Apply(mazzaroth.Step{Position: 1, Transactions: [][]byte{tx}}))
 		f.Add(receipt.Accepted[0], receipt.Data)
 	}
+	f.Add(false, must(newSecondEdition(f, mazzaroth.Params{}, 0).machine().Apply(mazzaroth.Step{Position: 1})).Data)
 	f.Fuzz(func(t *testing.T, accepted bool, data []byte) {
 		receipt := mazzaroth.Receipt{Accepted: []bool{accepted}, Data: data}
 		receipts, err := ethvm.Receipts(mazzaroth.Hash{}, receipt)

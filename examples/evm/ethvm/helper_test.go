@@ -4,6 +4,7 @@ import (
 	"crypto/ecdsa"
 	_ "embed"
 	"flag"
+	"math"
 	"math/big"
 	"os"
 	"strings"
@@ -77,6 +78,7 @@ func word(n int64) common.Hash { return common.BigToHash(big.NewInt(n)) }
 const (
 	gasLimit = 20_000_000
 	gasPrice = 7
+	baseFee  = 5
 )
 
 func testSettings() ethvm.Settings {
@@ -95,6 +97,8 @@ type network struct {
 	*mazzaroth.Kit
 	t       require.TestingT
 	chainID *big.Int
+	// secondFrom is the first position under the second edition of the rules.
+	secondFrom uint64
 }
 
 func newNetwork(t require.TestingT, p mazzaroth.Params) *network {
@@ -106,7 +110,20 @@ func newNetworkWith(t require.TestingT, p mazzaroth.Params, settings ethvm.Setti
 	require.NoError(t, err)
 	kit := mazzaroth.NewKit(config)
 	require.NoError(t, kit.Err())
-	return &network{kit, t, ethvm.ChainID(kit.Network())}
+	return &network{kit, t, ethvm.ChainID(kit.Network()), math.MaxUint64}
+}
+
+// newSecondEdition has it from genesis, or else by an upgrade.
+func newSecondEdition(t require.TestingT, p mazzaroth.Params, from uint64) *network {
+	settings := testSettings()
+	if from == 0 {
+		settings.BaseFee = baseFee
+	} else {
+		settings.Upgrades = []ethvm.Upgrade{{From: from, BaseFee: baseFee}}
+	}
+	n := newNetworkWith(t, p, settings)
+	n.secondFrom = from
+	return n
 }
 
 func (n *network) machine() *ethvm.Machine {

@@ -3,15 +3,11 @@ package ethvm
 import (
 	"fmt"
 	"iter"
-	"math/big"
-	"sort"
 
 	"github.com/ethereum/go-ethereum/common"
 	"github.com/ethereum/go-ethereum/core"
 	"github.com/ethereum/go-ethereum/core/tracing"
 	"github.com/ethereum/go-ethereum/core/vm"
-	"github.com/ethereum/go-ethereum/crypto"
-	"github.com/ethereum/go-ethereum/params"
 	"github.com/holiman/uint256"
 
 	"github.com/mazzaroth-go/mazzaroth"
@@ -21,49 +17,42 @@ import (
 // holds one state, in memory. An engine set up by [Configure] makes its own, and
 // lends it to [mazzaroth.Engine.ReadState] and [mazzaroth.Engine.ReadStateAt].
 //
-// Only Check may run at the same time as another method.
+// Only Check and CheckEra may run at the same time as another method.
 type Machine struct {
-	chain      *params.ChainConfig
-	rules      params.Rules
-	gasLimit   uint64
-	blockBytes uint64
-	rewards    []mazzaroth.Reward
-	signer     *cachingSigner
-
+	rules *Rules
 	world *world
 }
 
-func newMachine(p mazzaroth.Params, gasLimit uint64, genesis changes) (mazzaroth.StateMachine, error) {
+func newMachine(p mazzaroth.Params, schedule []stage, genesis changes) (mazzaroth.StateMachine, error) {
 	if len(p.Balances) > 0 {
 		return nil, fmt.Errorf("%w: the EVM takes its balances from Settings.Alloc, not Params.Balances", mazzaroth.ErrConfig)
 	}
-	p, err := p.WithDefaults()
+	rules, err := newRules(p, schedule)
 	if err != nil {
 		return nil, err
 	}
-	network, err := p.ID()
-	if err != nil {
-		return nil, err
-	}
-	chain := chainConfig(network)
-	m := &Machine{
-		chain: chain, rules: chain.Rules(common.Big0, true, 0),
-		gasLimit: gasLimit, blockBytes: p.MaxBlockBytes, rewards: p.Rewards,
-		signer: newCachingSigner(chain.ChainID), world: newWorld(),
-	}
+	m := &Machine{rules, newWorld()}
 	m.world.write(genesis)
 	return m, nil
 }
 
+// Rules returns the network's rules, which the caller may keep.
+func (m *Machine) Rules() *Rules { return m.rules }
+
 // Apply implements [mazzaroth.StateMachine]. It ignores a transaction whose nonce is
-// not its sender's next, or whose sender cannot pay or is a contract. One that
-// reverts or runs out of gas is accepted, and pays. [Receipts] reads the result.
+// not its sender's next, whose price is below the base fee, or whose sender cannot pay
+// or is a contract. One that reverts or runs out of gas is accepted, and pays.
+// [Receipts] reads the result.
+//
+// A block runs by the rules of its position in the order, so one that was mined before
+// an upgrade and is merged after it gets no free gas.
 func (m *Machine) Apply(step mazzaroth.Step) (mazzaroth.Receipt, error) {
-	txs, err := m.parseBlock(step.Transactions)
+	era := m.rules.at(step.Position)
+	txs, err := m.rules.parseBlock(era, era.mostGas, step.Transactions)
 	if err != nil {
 		return mazzaroth.Receipt{}, err
 	}
-	evm, db, err := m.begin(step)
+	evm, db, err := m.rules.begin(m.world, step)
 	if err != nil {
 		return mazzaroth.Receipt{}, err
 	}
@@ -80,55 +69,38 @@ func (m *Machine) Apply(step mazzaroth.Step) (mazzaroth.Receipt, error) {
 			db.RevertToSnapshot(before)
 			continue
 		}
-		db.Finalise(m.rules)
+		if era.second() {
+			chargeUnused(evm, tx.message, result)
+		}
+		db.Finalise(m.rules.fork)
 		accepted[i] = true
 		data.Outcomes = append(data.Outcomes, newOutcome(tx, result, db.GetLogs(tx.Hash(), 0, common.Hash{}, 0)))
 	}
-	db.AddBalance(evm.Context.Coinbase, m.reward(step), tracing.BalanceIncreaseRewardMineBlock)
+	db.AddBalance(evm.Context.Coinbase, era.reward(step), tracing.BalanceIncreaseRewardMineBlock)
 
-	written, err := db.finish(m.rules)
+	written, err := db.finish(m.rules.fork)
 	if err != nil {
 		return mazzaroth.Receipt{}, err
 	}
-	encoded, err := data.encode(m.world.write(written))
+	undo := m.world.write(written)
+	if era.second() || evm.Context.Time != step.Position {
+		data.Block = &blockData{Timestamp: evm.Context.Time}
+		if data.Block.Root, err = m.world.root(); err != nil {
+			return mazzaroth.Receipt{}, err
+		}
+	}
+	encoded, err := data.encode(undo)
 	return mazzaroth.Receipt{Accepted: accepted, Data: encoded}, err
 }
 
-// begin returns an EVM that is ready for the step's first transaction.
-func (m *Machine) begin(step mazzaroth.Step) (*vm.EVM, draft, error) {
-	db, err := newDraft(m.world)
-	if err != nil {
-		return nil, draft{}, err
-	}
-	// A block's hash is below its target, so it is hashed again to fill all bits.
-	random := crypto.Keccak256Hash(step.Previous[:])
-	evm := vm.NewEVM(vm.BlockContext{
-		CanTransfer: core.CanTransfer,
-		Transfer:    core.Transfer,
-		// From the state, because a node that starts from a snapshot has nothing else.
-		GetHash: func(number uint64) common.Hash {
-			return db.GetState(params.HistoryStorageAddress, uint256.NewInt(number%params.HistoryServeWindow).Bytes32())
-		},
-		Coinbase:    common.BytesToAddress(step.Miner[:]),
-		GasLimit:    m.gasLimit,
-		BlockNumber: new(big.Int).SetUint64(step.Position),
-		Time:        step.Position,
-		Random:      &random,
-		Difficulty:  new(big.Int),
-		BaseFee:     new(big.Int),
-		BlobBaseFee: big.NewInt(params.BlobTxMinBlobGasprice),
-	}, db.StateDB, m.chain, vm.Config{})
-	core.ProcessParentBlockHash(common.Hash(step.Previous), evm, nil)
-	return evm, db, nil
-}
-
-// reward returns what the step's miner earns besides fees, in wei.
-func (m *Machine) reward(step mazzaroth.Step) *uint256.Int {
-	wei := new(uint256.Int)
-	if next := sort.Search(len(m.rewards), func(i int) bool { return m.rewards[i].From > step.Position }); next > 0 {
-		wei.Mul(uint256.NewInt(step.Share.Of(m.rewards[next-1].Amount)), uint256.NewInt(params.GWei))
-	}
-	return wei
+// chargeUnused takes back what Ethereum has just refunded, and counts that gas as
+// used. A block is filled by gas limits, so those are what takes room from others.
+func chargeUnused(evm *vm.EVM, msg *core.Message, result *core.ExecutionResult) {
+	unused := uint256.NewInt(msg.GasLimit - result.UsedGas)
+	tip := new(uint256.Int).SubUint64(msg.GasPrice, evm.Context.BaseFee.Uint64())
+	evm.StateDB.SubBalance(msg.From, new(uint256.Int).Mul(unused, msg.GasPrice), tracing.BalanceDecreaseGasBuy)
+	evm.StateDB.AddBalance(evm.Context.Coinbase, tip.Mul(tip, unused), tracing.BalanceIncreaseRewardTransactionFee)
+	result.UsedGas = msg.GasLimit
 }
 
 // Revert implements [mazzaroth.StateMachine] from the receipt's undo log, and

@@ -25,6 +25,10 @@ import (
 func TestConformance(t *testing.T) {
 	n := newNetwork(t, mazzaroth.Params{Rewards: []mazzaroth.Reward{{From: 1, Amount: 1000}}})
 	require.NoError(t, mazzaroth.TestStateMachine(n.Config().NewStateMachine, n.Config().Params, n.samples()))
+	for _, from := range []uint64{0, 2} {
+		n = newSecondEdition(t, mazzaroth.Params{}, from)
+		require.NoError(t, mazzaroth.TestStateMachine(n.Config().NewStateMachine, n.Config().Params, n.samples()))
+	}
 }
 
 func TestParallelBlocksRepeatAndConflict(t *testing.T) {

@@ -33,13 +33,24 @@ type plainEVM struct {
 	db     state.Database
 	root   common.Hash
 	hashes []common.Hash // of the order so far
+
+	secondFrom uint64
 }
 
-func newPlainEVM(chainID *big.Int, genesisHash mazzaroth.Hash) *plainEVM {
-	p := &plainEVM{config: *params.MergedTestChainConfig, hashes: []common.Hash{common.Hash(genesisHash)}}
+var (
+	deployer       = common.HexToAddress("0x4e59b44847b379578588920cA78FbF26c0B4956C")
+	deployerSigner = common.HexToAddress("0x3fAB184622Dc19b6109349B94811493BF2a45362")
+)
+
+func newPlainEVM(chainID *big.Int, genesisHash mazzaroth.Hash, secondFrom uint64) *plainEVM {
+	p := &plainEVM{config: *params.MergedTestChainConfig, hashes: []common.Hash{common.Hash(genesisHash)}, secondFrom: secondFrom}
 	p.config.ChainID = chainID
 	genesis := core.Genesis{Config: &p.config, Alloc: testSettings().Alloc}
 	genesis.Alloc[params.HistoryStorageAddress] = types.Account{Nonce: 1, Code: params.HistoryStorageCode, Balance: new(big.Int)}
+	if secondFrom == 0 {
+		genesis.Alloc[deployer] = types.Account{Nonce: 1, Code: params.DeterministicFactoryCode, Balance: new(big.Int)}
+		genesis.Alloc[deployerSigner] = types.Account{Nonce: 1, Balance: new(big.Int)}
+	}
 	disk := rawdb.NewMemoryDatabase()
 	tries := triedb.NewDatabase(disk, nil)
 	p.root, p.db = genesis.MustCommit(disk, tries).Root(), state.NewMPTDatabase(tries, nil)
@@ -50,11 +61,20 @@ func (p *plainEVM) run(block *mazzaroth.Block, rewardGwei uint64) (receipts type
 	db := must(state.New(p.root, p.db))
 	number, previous, hash := int64(len(p.hashes)), p.hashes[len(p.hashes)-1], common.Hash(block.Hash())
 	coinbase := common.Address(block.Header.Miner[12:])
+	burnt := new(big.Int)
+	if uint64(number) >= p.secondFrom {
+		burnt.SetUint64(baseFee)
+	}
+	if uint64(number) == p.secondFrom {
+		db.SetCode(deployer, params.DeterministicFactoryCode, tracing.CodeChangeUnspecified)
+		db.SetNonce(deployer, 1, tracing.NonceChangeUnspecified)
+		db.SetNonce(deployerSigner, 1, tracing.NonceChangeUnspecified)
+	}
 	evm := vm.NewEVM(vm.BlockContext{
 		CanTransfer: core.CanTransfer, Transfer: core.Transfer,
 		GetHash:  func(n uint64) common.Hash { return p.hashes[n] },
 		Coinbase: coinbase, GasLimit: gasLimit, BlockNumber: big.NewInt(number), Time: uint64(number),
-		Random: new(crypto.Keccak256Hash(previous[:])), BaseFee: big.NewInt(0), BlobBaseFee: big.NewInt(1),
+		Random: new(crypto.Keccak256Hash(previous[:])), BaseFee: burnt, BlobBaseFee: big.NewInt(1),
 	}, db, &p.config, vm.Config{})
 	db.SetState(params.HistoryStorageAddress, word((number-1)%8191), previous)
 	db.Finalise(evm.GetRules())
@@ -63,14 +83,23 @@ func (p *plainEVM) run(block *mazzaroth.Block, rewardGwei uint64) (receipts type
 	for i, data := range block.Transactions {
 		tx := new(types.Transaction)
 		must(0, tx.UnmarshalBinary(data))
-		message := must(core.TransactionToMessage(tx, types.LatestSigner(&p.config), big.NewInt(0)))
-		if db.GetNonce(message.From) != tx.Nonce() || db.GetBalance(message.From).CmpBig(tx.Cost()) < 0 {
+		message := must(core.TransactionToMessage(tx, types.LatestSigner(&p.config), burnt))
+		if db.GetNonce(message.From) != tx.Nonce() || db.GetBalance(message.From).CmpBig(tx.Cost()) < 0 || tx.GasFeeCap().Cmp(burnt) < 0 {
 			continue
 		}
 		db.SetTxContext(tx.Hash(), i, 0)
 		receipt, _, err := core.ApplyTransactionWithEVM(context.Background(), message, pool, db, big.NewInt(number), hash, uint64(number), tx, evm)
 		must(0, err)
 		receipt.EffectiveGasPrice, receipt.Logs = message.GasPrice.ToBig(), append([]*types.Log{}, receipt.Logs...)
+		if burnt.Sign() > 0 {
+			unused := tx.Gas() - receipt.GasUsed
+			db.SubBalance(message.From, uint256.NewInt(unused*message.GasPrice.Uint64()), tracing.BalanceChangeUnspecified)
+			db.AddBalance(coinbase, uint256.NewInt(unused*(message.GasPrice.Uint64()-baseFee)), tracing.BalanceChangeUnspecified)
+			receipt.GasUsed, receipt.CumulativeGasUsed = tx.Gas(), tx.Gas()
+			for _, earlier := range receipts {
+				receipt.CumulativeGasUsed += earlier.GasUsed
+			}
+		}
 		receipts = append(receipts, receipt)
 	}
 	db.AddBalance(coinbase, uint256.NewInt(rewardGwei*1e9), tracing.BalanceChangeUnspecified)
@@ -84,7 +113,7 @@ type tally struct{ succeeded, failed, ignored, undone int }
 // matchPlain replays an engine's order, and compares every receipt and the root. All
 // blocks earn a full share, as they do in a small DAG with a fixed target.
 func (n *network) matchPlain(engine *mazzaroth.Engine, seen *tally) {
-	plain := newPlainEVM(n.chainID, engine.Genesis().Hash())
+	plain := newPlainEVM(n.chainID, engine.Genesis().Hash(), n.secondFrom)
 	require.EqualValues(n.t, plain.root, engine.Genesis().StateRoot)
 	for hash, err := range engine.Order(1) {
 		require.NoError(n.t, err)
@@ -97,6 +126,9 @@ func (n *network) matchPlain(engine *mazzaroth.Engine, seen *tally) {
 		block := must(engine.Block(hash))
 		want, got := plain.run(block, reward), must(ethvm.Receipts(hash, must(engine.Receipt(hash))))
 		require.Len(n.t, got, len(want))
+		if uint64(len(plain.hashes)) > n.secondFrom {
+			require.Equal(n.t, plain.root, must(ethvm.StateRoot(must(engine.Receipt(hash)))))
+		}
 		seen.ignored += len(block.Transactions) - len(want)
 		for i, r := range want {
 			require.Equal(n.t, string(must(r.MarshalJSON())), string(must(got[i].MarshalJSON())))
@@ -124,9 +156,20 @@ func TestSamplesMatchAFreshEVM(t *testing.T) {
 }
 
 func TestRandomDAGMatchesAFreshEVM(t *testing.T) {
+	p := mazzaroth.Params{Rewards: []mazzaroth.Reward{{From: 3, Amount: 50}, {From: 12, Amount: 20}, {From: 20}}}
+	for name, start := range map[string]func(*rapid.T) *network{
+		"first edition":  func(t *rapid.T) *network { return newNetwork(t, p) },
+		"second edition": func(t *rapid.T) *network { return newSecondEdition(t, p, 0) },
+		"an upgrade":     func(t *rapid.T) *network { return newSecondEdition(t, p, rapid.Uint64Range(1, 10).Draw(t, "from")) },
+	} {
+		t.Run(name, func(t *testing.T) { matchRandomDAGs(t, start) })
+	}
+}
+
+func matchRandomDAGs(t *testing.T, start func(*rapid.T) *network) {
 	var seen tally
 	rapid.Check(t, func(t *rapid.T) {
-		n := newNetwork(t, mazzaroth.Params{Rewards: []mazzaroth.Reward{{From: 3, Amount: 50}, {From: 12, Amount: 20}, {From: 20}}})
+		n := start(t)
 		n.setup()
 		store := mazzaroth.NewMemStore()
 		engine := n.engine(store)

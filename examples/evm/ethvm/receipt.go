@@ -25,6 +25,14 @@ type receiptData struct {
 	Outcomes []outcome
 	// Undo holds the old value of each record that changed, in ascending order.
 	Undo []mazzaroth.Record
+	// Block is left out in the first edition of the rules, unless there is a clock.
+	Block *blockData `rlp:"optional"`
+}
+
+// blockData is what an Ethereum header would say, and a merged block's own cannot.
+type blockData struct {
+	Timestamp uint64
+	Root      common.Hash
 }
 
 // An outcome is the part of an Ethereum receipt that does not follow from the rest.
@@ -109,6 +117,10 @@ func Receipts(block mazzaroth.Hash, receipt mazzaroth.Receipt) (types.Receipts, 
 		gasUsed  uint64
 		logIndex uint
 	)
+	timestamp := data.Position
+	if data.Block != nil {
+		timestamp = data.Block.Timestamp
+	}
 	for i, index := range acceptedIndexes(receipt) {
 		o := data.Outcomes[i]
 		gasUsed += o.GasUsed
@@ -124,7 +136,7 @@ func Receipts(block mazzaroth.Hash, receipt mazzaroth.Receipt) (types.Receipts, 
 			r.ContractAddress = *o.Created
 		}
 		for _, log := range r.Logs {
-			log.BlockHash, log.BlockNumber, log.BlockTimestamp = r.BlockHash, data.Position, data.Position
+			log.BlockHash, log.BlockNumber, log.BlockTimestamp = r.BlockHash, data.Position, timestamp
 			log.TxHash, log.TxIndex, log.Index = r.TxHash, index, logIndex
 			logIndex++
 		}
@@ -132,4 +144,16 @@ func Receipts(block mazzaroth.Hash, receipt mazzaroth.Receipt) (types.Receipts, 
 		receipts = append(receipts, r)
 	}
 	return receipts, nil
+}
+
+// StateRoot returns the root of the state just after a block ran at its place in the
+// order. For a merged block that is not the root in its header, which follows its own
+// past alone. It is zero for a receipt of the first edition without a clock, which has
+// none. StateRoot fails as [Receipts] does.
+func StateRoot(receipt mazzaroth.Receipt) (common.Hash, error) {
+	data, err := decodeReceipt(receipt)
+	if err != nil || data.Block == nil {
+		return common.Hash{}, err
+	}
+	return data.Block.Root, nil
 }

@@ -10,15 +10,36 @@ import (
 	"github.com/ethereum/go-ethereum/params"
 )
 
-// A draft is a StateDB that reads from a world and never writes to it.
+// A source is a state to read: a world as it is, or a view of it as it was.
+type source interface {
+	// record returns "" if there is none.
+	record(key string) string
+	codeHash(common.Address) common.Hash
+}
+
+// readAccount returns nil if there is none. It leaves the storage root empty.
+func readAccount(s source, address common.Address) *types.StateAccount {
+	value := s.record(accountKey(address))
+	if value == "" {
+		return nil
+	}
+	nonce, balance := decodeAccount(value)
+	return &types.StateAccount{Nonce: nonce, Balance: balance, Root: types.EmptyRootHash, CodeHash: s.codeHash(address).Bytes()}
+}
+
+func readSlot(s source, address common.Address, slot common.Hash) common.Hash {
+	return common.BytesToHash([]byte(s.record(slotKey(address, slot))))
+}
+
+// A draft is a StateDB that reads from a source and never writes to it.
 type draft struct {
 	*state.StateDB
 	written *recorder
 }
 
-func newDraft(w *world) (draft, error) {
+func newDraft(s source) (draft, error) {
 	written := &recorder{changes: changes{}}
-	db, err := state.NewWithReader(types.EmptyRootHash, database{written: written}, reader{w})
+	db, err := state.NewWithReader(types.EmptyRootHash, database{written: written}, reader{s})
 	return draft{db, written}, err
 }
 
@@ -31,27 +52,27 @@ func (d draft) finish(rules params.Rules) (changes, error) {
 	return d.written.changes, nil
 }
 
-// A reader is a world as a [state.Reader].
-type reader struct{ world *world }
+// A reader is a source as a [state.Reader].
+type reader struct{ source }
 
 func (r reader) Account(address common.Address) (*types.StateAccount, error) {
-	return r.world.account(address), nil
+	return readAccount(r.source, address), nil
 }
 
 func (r reader) Storage(address common.Address, slot common.Hash) (common.Hash, error) {
-	return r.world.slot(address, slot), nil
+	return readSlot(r.source, address, slot), nil
 }
 
 func (r reader) Has(address common.Address, hash common.Hash) bool {
-	return r.world.codeHashes[address] == hash
+	return r.codeHash(address) == hash
 }
 
 func (r reader) Code(address common.Address, _ common.Hash) []byte {
-	return []byte(r.world.code(address))
+	return []byte(r.record(codeKey(address)))
 }
 
 func (r reader) CodeSize(address common.Address, _ common.Hash) int {
-	return len(r.world.code(address))
+	return len(r.record(codeKey(address)))
 }
 
 // A database gives a StateDB one recorder for all of its tries. Both have only the

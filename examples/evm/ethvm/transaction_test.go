@@ -109,7 +109,7 @@ func TestRank(t *testing.T) {
 		Space: 276, // 21,000 / 20,000,000 of 256 KiB is 275.25
 	}, must(m.Rank(n.pay(alice, 3, miner, 5*params.GWei))))
 	lavish := must(m.Rank(n.sign(bob, &types.LegacyTx{To: &miner, Gas: params.TxGas, GasPrice: new(big.Int).Lsh(common.Big1, 100)})))
-	assert.Equal(t, uint64(math.MaxUint64), lavish.Fee)
+	assert.Equal(t, new(big.Int).Lsh(big.NewInt(21000), 100), new(big.Int).Lsh(new(big.Int).SetUint64(lavish.Fee), uint(lavish.FeeShift)))
 	assert.Equal(t, uint64(math.MaxUint64), lavish.Funds)
 
 	for want, tx := range map[error][]byte{

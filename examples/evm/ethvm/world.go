@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"iter"
 	"slices"
+	"sync"
 
 	"github.com/ethereum/go-ethereum/common"
 	"github.com/ethereum/go-ethereum/core/types"
@@ -30,6 +31,11 @@ type world struct {
 	// These maps are replaced when done: a cleared one would stay as slow to walk
 	// as it was at its largest.
 	unhashed, unflushed changes
+
+	// mu lets views read while the machine writes. The machine reads without it.
+	mu sync.RWMutex
+	// newest is the layer of the latest view, if there has been one.
+	newest *layer
 }
 
 func newWorld() *world {
@@ -44,6 +50,11 @@ func newWorld() *world {
 func (w *world) set(key, value string) (old string) {
 	if old = w.records[key]; old == value {
 		return old
+	}
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	if w.newest != nil {
+		w.newest.old.note(key, old, value)
 	}
 	w.unhashed.note(key, old, value)
 	w.unflushed.note(key, old, value)
@@ -78,24 +89,13 @@ func (w *world) flush() []mazzaroth.Record {
 	return slices.Collect(changed.sorted())
 }
 
-// account returns nil if there is none. It leaves the storage root empty.
-func (w *world) account(address common.Address) *types.StateAccount {
-	value, ok := w.records[accountKey(address)]
-	if !ok {
-		return nil
-	}
-	codeHash, ok := w.codeHashes[address]
-	if !ok {
-		codeHash = types.EmptyCodeHash
-	}
-	nonce, balance := decodeAccount(value)
-	return &types.StateAccount{Nonce: nonce, Balance: balance, Root: types.EmptyRootHash, CodeHash: codeHash[:]}
-}
+func (w *world) record(key string) string { return w.records[key] }
 
-func (w *world) code(address common.Address) string { return w.records[codeKey(address)] }
-
-func (w *world) slot(address common.Address, slot common.Hash) common.Hash {
-	return common.BytesToHash([]byte(w.records[slotKey(address, slot)]))
+func (w *world) codeHash(address common.Address) common.Hash {
+	if hash, ok := w.codeHashes[address]; ok {
+		return hash
+	}
+	return types.EmptyCodeHash
 }
 
 func (w *world) root() (common.Hash, error) {
@@ -140,7 +140,7 @@ func (w *world) hashAccount(address common.Address) error {
 			delete(w.storage, address)
 		}
 	}
-	path, account := crypto.Keccak256(address[:]), w.account(address)
+	path, account := crypto.Keccak256(address[:]), readAccount(w, address)
 	if account == nil {
 		return w.accounts.Delete(path)
 	}
@@ -172,7 +172,7 @@ func loadWorld(records iter.Seq[mazzaroth.Record]) (*world, error) {
 		last = key
 	}
 	for key := range w.records {
-		if _, address, _ := splitKey(key); w.pristine(address) && w.account(address).Balance.IsZero() {
+		if _, address, _ := splitKey(key); w.pristine(address) && readAccount(w, address).Balance.IsZero() {
 			return nil, fmt.Errorf("%w: account %v is empty", mazzaroth.ErrEncoding, address)
 		}
 	}
@@ -185,7 +185,7 @@ func loadWorld(records iter.Seq[mazzaroth.Record]) (*world, error) {
 // swept away as empty: so no block ever has to wipe an account's storage.
 func (w *world) checkOwner(key string) error {
 	switch kind, address, _ := splitKey(key); {
-	case kind != accountKind && w.account(address) == nil:
+	case kind != accountKind && readAccount(w, address) == nil:
 		return fmt.Errorf("%w: %v has code or storage, but no account", mazzaroth.ErrEncoding, address)
 	case kind == slotKind && w.pristine(address):
 		return fmt.Errorf("%w: %v has storage, but neither code nor a nonce", mazzaroth.ErrEncoding, address)
@@ -195,5 +195,5 @@ func (w *world) checkOwner(key string) error {
 
 // pristine reports whether an account that exists has neither code nor a nonce.
 func (w *world) pristine(address common.Address) bool {
-	return w.account(address).Nonce == 0 && w.code(address) == ""
+	return readAccount(w, address).Nonce == 0 && w.record(codeKey(address)) == ""
 }
