@@ -1,24 +1,63 @@
-// Evm runs smart contracts on a blockDAG. Three miners deploy a token, spend it in
-// conflicting ways in parallel blocks, and go through a reorg. It ends with each
-// engine's state root, and fails if they differ.
+// Evm runs smart contracts on a blockDAG.
 //
 //	go -C examples/evm run .
+//	go -C examples/evm run . serve [-http HOST:PORT] [-fund ADDRESS]... [-data DIR]
+//
+// The first is a demo. Three miners deploy a token, spend it in conflicting ways in
+// parallel blocks, and go through a reorg. It ends with each engine's state root, and
+// fails if they differ. The second runs a development chain for Ethereum's tools.
 package main
 
 import (
+	"context"
 	"errors"
+	"flag"
 	"fmt"
 	"io"
 	"os"
+	"os/signal"
+	"syscall"
 )
 
+const usage = `usage:
+  evm          run the demo
+  evm serve [-http HOST:PORT] [-fund ADDRESS]... [-data DIR] [-reorgs] [-allow NAME]...
+               run a development chain, with Ethereum's JSON-RPC
+`
+
 func main() {
-	if err := run(os.Stdout); err != nil {
+	switch err := dispatch(context.Background(), os.Args[1:], os.Stdout, os.Stderr); {
+	case err == nil || errors.Is(err, flag.ErrHelp):
+	case errors.Is(err, errUsage):
+		os.Exit(2)
+	default:
 		fmt.Fprintln(os.Stderr, "evm:", err)
 		os.Exit(1)
 	}
 }
 
+func dispatch(ctx context.Context, args []string, out, messages io.Writer) error {
+	if len(args) == 0 {
+		return run(out)
+	}
+	switch args[0] {
+	case "serve":
+		options, err := parseServe(args[1:], messages)
+		if err != nil {
+			return err
+		}
+		ctx, stop := signal.NotifyContext(ctx, os.Interrupt, syscall.SIGTERM)
+		defer stop()
+		return serve(ctx, options, out)
+	case "help", "-h", "-help", "--help":
+		fmt.Fprint(out, usage)
+		return nil
+	}
+	fmt.Fprintf(messages, "unknown command %q\n%s", args[0], usage)
+	return errUsage
+}
+
+// run is the demo.
 func run(out io.Writer) error {
 	d, err := newDemo(out)
 	if err != nil {

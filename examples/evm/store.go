@@ -1,0 +1,90 @@
+package main
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+	"time"
+
+	"go.etcd.io/bbolt"
+	bolterrors "go.etcd.io/bbolt/errors"
+
+	"github.com/mazzaroth-go/mazzaroth"
+)
+
+// A boltStore is a [mazzaroth.Store] in one file.
+type boltStore struct{ *bbolt.DB }
+
+var (
+	recordsBucket = []byte("mazzaroth")
+	// The settings of the chain are in the same file, so that neither is found without the other.
+	settingsBucket, settingsKey = []byte("evm"), []byte("settings")
+)
+
+func openStore(path string) (boltStore, error) {
+	db, err := bbolt.Open(path, 0o600, &bbolt.Options{Timeout: time.Second})
+	if errors.Is(err, bolterrors.ErrTimeout) {
+		return boltStore{}, fmt.Errorf("%s is in use by another process", path)
+	} else if err != nil {
+		return boltStore{}, fmt.Errorf("opening %s: %w", path, err)
+	}
+	err = db.Update(func(tx *bbolt.Tx) error {
+		_, err := tx.CreateBucketIfNotExists(recordsBucket)
+		return err
+	})
+	if err != nil {
+		return boltStore{}, errors.Join(err, db.Close())
+	}
+	return boltStore{db}, nil
+}
+
+// settings returns those that the store was first given.
+func (s boltStore) settings(fresh []byte) (kept []byte, err error) {
+	err = s.Update(func(tx *bbolt.Tx) error {
+		bucket, err := tx.CreateBucketIfNotExists(settingsBucket)
+		if err != nil {
+			return err
+		}
+		if kept = bytes.Clone(bucket.Get(settingsKey)); kept != nil {
+			return nil
+		}
+		kept = fresh
+		return bucket.Put(settingsKey, fresh)
+	})
+	return kept, err
+}
+
+func (s boltStore) Get(key []byte) (value []byte, err error) {
+	err = s.View(func(tx *bbolt.Tx) error {
+		value = bytes.Clone(tx.Bucket(recordsBucket).Get(key))
+		return nil
+	})
+	return value, err
+}
+
+func (s boltStore) Scan(prefix []byte, visit func(key, value []byte) error) error {
+	return s.View(func(tx *bbolt.Tx) (err error) {
+		c := tx.Bucket(recordsBucket).Cursor()
+		for k, v := c.Seek(prefix); err == nil && k != nil && bytes.HasPrefix(k, prefix); k, v = c.Next() {
+			err = visit(k, v)
+		}
+		return err
+	})
+}
+
+func (s boltStore) Write(batch []mazzaroth.Record) error {
+	return s.Update(func(tx *bbolt.Tx) (err error) {
+		bucket := tx.Bucket(recordsBucket)
+		for _, r := range batch {
+			if len(r.Value) == 0 {
+				err = bucket.Delete(r.Key)
+			} else {
+				err = bucket.Put(r.Key, r.Value)
+			}
+			if err != nil {
+				return err
+			}
+		}
+		return nil
+	})
+}
