@@ -87,7 +87,7 @@ func overLimit(format string, args ...any) error {
 	return &codedError{limitCode, fmt.Sprintf(format, args...)}
 }
 
-func (api *ethAPI) ChainId() *hexutil.Big { //nolint:revive,staticcheck // It is served as eth_chainId.
+func (api *ethAPI) ChainId() *hexutil.Big { //nolint:revive // It is served as eth_chainId.
 	return (*hexutil.Big)(api.chain.ChainID)
 }
 

@@ -265,7 +265,7 @@ func (api *ethAPI) subscribe(ctx context.Context, f *filter) (*rpc.Subscription,
 		defer api.filters.remove(id)
 		for {
 			select {
-			case <-subscription.Err():
+			case <-subscription.Err(): //nolint:errcheck // Whatever the cause, the client has gone.
 				return
 			case <-f.wake:
 			}

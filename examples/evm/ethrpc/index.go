@@ -85,8 +85,11 @@ func (x *index) follow(ctx context.Context) {
 		x.mu.RLock()
 		cursor := x.cursor
 		x.mu.RUnlock()
-		for range x.engine.Follow(ctx, cursor, mazzaroth.FollowConfig{Wait: true}) {
-			break
+		for _, err := range x.engine.Follow(ctx, cursor, mazzaroth.FollowConfig{Wait: true}) {
+			if errors.Is(err, context.Canceled) {
+				return
+			}
+			break // Update goes through the events, and meets any other error again.
 		}
 		if ctx.Err() != nil || x.update() != nil {
 			return
