@@ -24,6 +24,8 @@ var (
 	ErrLost  = errors.New("has lost its latest writes")
 )
 
+const memTableBytes = 16 << 20
+
 // Options say how to open a store.
 type Options struct {
 	// ReadOnly changes no file. What is written stays in memory.
@@ -98,10 +100,13 @@ func holdsData(dir string) (bool, error) {
 }
 
 func open(dir string, options Options, readOnly bool) (*Store, error) {
-	s := &Store{options: options, tally: &tally{dir: dir}}
+	s := &Store{
+		options: options, readOnly: readOnly, tally: &tally{dir: dir},
+		generationBytes: memTableBytes * 3 / 4, idle: make(chan *pebble.Iterator, 8),
+	}
 	s.files = &files{FS: vfs.OnDiskFull(vfs.Default, func() { s.fail(syscall.ENOSPC) })}
 	var err error
-	if s.db, err = pebble.Open(dir, s.pebbleOptions(readOnly)); err == nil {
+	if s.db, err = pebble.Open(dir, s.pebbleOptions()); err == nil {
 		return s, nil
 	}
 	_, fromSystem := errors.AsType[syscall.Errno](err)
@@ -114,13 +119,13 @@ func open(dir string, options Options, readOnly bool) (*Store, error) {
 	return nil, fmt.Errorf("opening %s: %w", dir, err)
 }
 
-func (s *Store) pebbleOptions(readOnly bool) *pebble.Options {
+func (s *Store) pebbleOptions() *pebble.Options {
 	options := &pebble.Options{
 		FormatMajorVersion: pebble.FormatTableFormatV6,
 		FS:                 s.files,
-		ReadOnly:           readOnly,
+		ReadOnly:           s.readOnly,
 		CacheSize:          s.options.CacheBytes,
-		MemTableSize:       16 << 20,
+		MemTableSize:       memTableBytes,
 		Logger:             logger{s},
 		EventListener: &pebble.EventListener{
 			DataCorruption: func(pebble.DataCorruptionInfo) {}, // It comes as an error too.
@@ -170,7 +175,7 @@ func (s *Store) VerifyTables(ctx context.Context) error {
 	if err != nil {
 		return s.explain(err)
 	}
-	options := s.pebbleOptions(true).MakeReaderOptions()
+	options := s.pebbleOptions().MakeReaderOptions()
 	for _, level := range levels {
 		for _, table := range level {
 			if ctx.Err() != nil {

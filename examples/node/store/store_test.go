@@ -3,6 +3,7 @@ package store
 import (
 	"encoding/hex"
 	"fmt"
+	"math/rand/v2"
 	"os"
 	"path/filepath"
 	"slices"
@@ -42,6 +43,33 @@ func TestReadOnlyConforms(t *testing.T) {
 	require.NoError(t, mazzaroth.TestStore(s, nil))
 	require.NoError(t, s.Close())
 	require.Equal(t, before, contents(t, dir))
+}
+
+// The generations are tiny, so that every record passes through both and into tables.
+func TestAgainstAMap(t *testing.T) {
+	dir, random, plain := t.TempDir(), rand.New(rand.NewPCG(1, 2)), map[string][]byte{}
+	for range 3 {
+		s := mustOpen(t, dir)
+		s.generationBytes = 2000
+		for range 60 {
+			for i := range 40 {
+				key := record(i)[0].Key
+				value, err := s.Get(key)
+				require.NoError(t, err)
+				require.Equal(t, plain[string(key)], value)
+			}
+			var batch []mazzaroth.Record
+			for _, i := range random.Perm(40)[:3] {
+				r := mazzaroth.Record{Key: record(i)[0].Key}
+				if random.IntN(3) > 0 {
+					r.Value = fmt.Append(nil, random.Uint64())
+				}
+				batch, plain[string(r.Key)] = append(batch, r), r.Value
+			}
+			require.NoError(t, s.Write(batch))
+		}
+		require.NoError(t, s.Close())
+	}
 }
 
 func record(i int) []mazzaroth.Record {
