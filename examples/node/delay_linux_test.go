@@ -47,6 +47,7 @@ func TestDelay(t *testing.T) {
 	hashrate, err := strconv.ParseFloat(must(t, "hashrate"), 64)
 	require.NoError(t, err)
 	params := testNetwork(1, 256)
+	params.Name = fmt.Sprintf("%d nodes, %v from end to end", *delayNodes, *delayEnds)
 	params.Difficulty, params.HeaderVersion = mazzaroth.DifficultyDefault, 2
 	params.InitialTarget = mazzaroth.TargetFor(uint64(hashrate * delayEnds.Seconds() / 20))
 

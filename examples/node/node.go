@@ -89,9 +89,11 @@ func (n *node) assemble() (err error) {
 		slog.Warn("the rewards will be lost", "cause", err)
 	}
 	n.health = newHealth(n)
+	_, largest := blockLimits(n.params)
 	// What reaches this node by sync is what gossip failed to carry, so the runner passes that on.
 	n.runner, err = mazzaroth.NewRunner(n.engine, mazzaroth.RunnerConfig{
 		Gossip: true, MinPeers: 1, MaxPeers: 2048, OnUpdate: n.noteUpdate, // The host bounds the peers.
+		Timeout: 2 * p2p.FrameTime(max(largest, 1<<20)), // The runner hears nothing of a frame until it is whole.
 		OnFault: func(err error) { slog.Error("a check failed, and will be tried again", "error", err) },
 	})
 	if err != nil {

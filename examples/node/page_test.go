@@ -62,7 +62,7 @@ func newBrowser(t *testing.T, p *process) *browser {
 	b.session = b.call("Target.attachToTarget", `{"targetId": %q, "flatten": true}`, target).SessionID
 	b.call("Runtime.enable", "{}")
 	b.call("Log.enable", "{}")
-	b.call("Emulation.setDeviceMetricsOverride", `{"width": 1280, "height": 740, "deviceScaleFactor": 1, "mobile": false}`)
+	b.call("Emulation.setDeviceMetricsOverride", `{"width": 1280, "height": 780, "deviceScaleFactor": 1, "mobile": false}`)
 	b.call("Page.navigate", `{"url": %q}`, "http://"+p.http)
 	return b
 }

@@ -3,6 +3,7 @@ package main
 import (
 	"errors"
 	"fmt"
+	"slices"
 	"time"
 
 	"github.com/libp2p/go-libp2p/core/peer"
@@ -50,17 +51,19 @@ func (h *health) diagnose(now time.Time, progress mazzaroth.SyncProgress, r *rep
 	conflict, undone := h.conflict, h.undone
 	h.mu.Unlock()
 
-	if _, known := n.host.Expects(); (known || h.hadPeers) && now.Sub(h.accompaniedAt) > peerGrace-2*checkInterval {
-		if kept, _ := n.host.Expects(); kept && !n.mineAlone {
+	// It is said just before a starting node would begin to mine alone.
+	if kept, known := n.host.Expects(); (known || h.hadPeers) && now.Sub(h.accompaniedAt) > peerGrace-2*checkInterval {
+		if kept && !n.mineAlone {
 			add("no_peers", "this node has had no working peer for %v, and does not mine without one", since(h.accompaniedAt))
 		} else {
 			add("no_peers", "this node has had no working peer for %v, so what it mines or confirms may be undone", since(h.accompaniedAt))
 		}
 	}
-	// Anyone can claim a block, so a few peers' word alone raises no alarm.
+	// Anyone can claim a block, so a few strangers' word alone raises no alarm.
+	isKept := func(id mazzaroth.PeerID) bool { return n.host.Keeps(peer.ID(id)) }
 	if now.Sub(conflict.at) < alarmTime {
 		add("split", "the network has split: a heavier branch forks below the final block or misses a checkpoint, and has block %v", conflict.block)
-	} else if len(r.apart) > 0 && (2*len(r.apart) >= len(progress.Peers) || h.anyKept(r.apart)) {
+	} else if len(r.apart) > 0 && (2*len(r.apart) >= len(progress.Peers) || slices.ContainsFunc(r.apart, isKept)) {
 		add("split", "the network has split: %d of %d peers follow a branch that this node does not merge", len(r.apart), len(progress.Peers))
 	}
 	if now.Sub(undone.at) < alarmTime {
@@ -80,17 +83,6 @@ func (h *health) diagnose(now time.Time, progress mazzaroth.SyncProgress, r *rep
 		add("held_back", "nothing was confirmed for %v: %s", since(h.confirmedAt), heldBackCauses[r.HeldBack])
 	}
 	return problems
-}
-
-// anyKept reports whether the operator chose one of the peers.
-func (h *health) anyKept(peers []mazzaroth.PeerID) bool {
-	kept := h.node.host.Kept()
-	for _, id := range peers {
-		if kept[peer.ID(id)] {
-			return true
-		}
-	}
-	return false
 }
 
 // A claim is a best block that a peer named some time ago.

@@ -111,7 +111,7 @@ func (s *server) routes() http.Handler {
 		{get, "/transactions/{id}/entries", named, 2, answer(s.entries)},
 		{get, "/transactions/{id}/proof", named, 20, answer(s.proof)},
 		{get, "/fee", named, 5, answer(s.fee)},
-		{get, "/events", named, 5, s.events},
+		{get, "/events", named, 20, s.events},
 		{get, "/peers", named, 2, answer(s.peers)},
 
 		{post, "/peers", private, 1, answer(s.addPeer)},

@@ -7,6 +7,7 @@ import (
 	"maps"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/libp2p/go-libp2p/core/peer"
@@ -54,6 +55,7 @@ type book struct {
 	path    string
 	mu      sync.Mutex
 	entries map[string]*entry // by full address
+	keptSet atomic.Pointer[map[peer.ID]bool]
 
 	saving sync.Mutex
 	saved  []bookEntry
@@ -91,6 +93,7 @@ func openBook(path string, given []peer.AddrInfo) (*book, error) {
 	for _, target := range given {
 		b.enter(target, Given).source = Given
 	}
+	b.noteKept()
 	return b, nil
 }
 
@@ -107,10 +110,9 @@ func (b *book) load() error {
 		if err != nil {
 			return err
 		}
-		if e := b.enter(target, Remembered); p.Added {
-			e.source, e.added, e.seen = Added, true, p.Seen
-		} else {
-			e.seen = p.Seen
+		e := b.enter(target, Remembered)
+		if e.seen, e.added = p.Seen, p.Added; p.Added {
+			e.source = Added
 		}
 	}
 	b.saved = file.Peers
@@ -158,16 +160,18 @@ func (b *book) save() error {
 	return err
 }
 
-func (b *book) kept() map[peer.ID]bool {
-	b.mu.Lock()
-	defer b.mu.Unlock()
+// kept returns the peers that were given or added. The map must not be changed.
+func (b *book) kept() map[peer.ID]bool { return *b.keptSet.Load() }
+
+// noteKept follows each change to them. It needs b.mu.
+func (b *book) noteKept() {
 	kept := map[peer.ID]bool{}
 	for _, e := range b.entries {
 		if e.source.kept() {
 			kept[e.id] = true
 		}
 	}
-	return kept
+	b.keptSet.Store(&kept)
 }
 
 func (b *book) isDialling(id peer.ID, address multiaddr.Multiaddr) bool {
@@ -193,6 +197,7 @@ func (h *Host) Add(target peer.AddrInfo) error {
 		if e.added, e.due = true, (time.Time{}); e.source != Given {
 			e.source = Added
 		}
+		h.book.noteKept()
 	}
 	h.book.mu.Unlock()
 	if full {
@@ -207,6 +212,7 @@ func (h *Host) Remove(id peer.ID) error {
 	before := len(h.book.entries)
 	maps.DeleteFunc(h.book.entries, func(_ string, e *entry) bool { return e.id == id })
 	known := len(h.book.entries) < before
+	h.book.noteKept()
 	h.book.mu.Unlock()
 	if !known && !h.isConnected(id) {
 		return fmt.Errorf("%w: %v", ErrUnknownPeer, id)
@@ -223,5 +229,5 @@ func (h *Host) Expects() (kept, known bool) {
 	return h.book.count(Given)+h.book.count(Added) > 0, len(h.book.entries) > 0
 }
 
-// Kept returns the peers that were given or added.
-func (h *Host) Kept() map[peer.ID]bool { return h.book.kept() }
+// Keeps reports whether a peer was given or added.
+func (h *Host) Keeps(id peer.ID) bool { return h.book.kept()[id] }

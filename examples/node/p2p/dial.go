@@ -50,7 +50,8 @@ func (h *Host) review(syncing func(peer.ID) bool) (due []*entry) {
 	var waiting []*entry
 	chosen, remembered := 0, b.count(Remembered)
 	for key, e := range b.entries {
-		reached := e.failures == 0 && !e.due.IsZero() && !e.dialling && h.isConnected(e.id)
+		// That a peer has called says nothing of an address that another named for it.
+		reached := !e.dialling && h.isConnected(e.id) && (e.source.kept() || e.failures == 0 && !e.due.IsZero())
 		if reached && syncing(e.id) {
 			if e.source == Learnt && remembered < maxEntries {
 				e.source = Remembered

@@ -22,8 +22,8 @@ import (
 
 var errBadFrame = errors.New("a bad frame")
 
-// frameTime is how long a frame may take from its first byte to its last.
-func frameTime(length int) time.Duration {
+// FrameTime is how long a frame may take from its first byte to its last.
+func FrameTime(length int) time.Duration {
 	return 10*time.Second + time.Duration(length)*time.Second/(128<<10)
 }
 
@@ -46,7 +46,7 @@ func (r frameReader) next(by time.Time) (frame, message []byte, err error) {
 		return nil, nil, err
 	}
 	start := time.Now()
-	_ = r.stream.SetReadDeadline(start.Add(frameTime(0)))
+	_ = r.stream.SetReadDeadline(start.Add(FrameTime(0)))
 	length, err := varint.ReadUvarint(r.in)
 	switch {
 	case errors.Is(err, varint.ErrOverflow), errors.Is(err, varint.ErrNotMinimal):
@@ -56,7 +56,7 @@ func (r frameReader) next(by time.Time) (frame, message []byte, err error) {
 	case length > uint64(r.limit):
 		return nil, nil, fmt.Errorf("%w: %w: %d bytes, and the limit is %d", errBadFrame, mazzaroth.ErrTooLarge, length, r.limit)
 	}
-	_ = r.stream.SetReadDeadline(start.Add(frameTime(int(length))))
+	_ = r.stream.SetReadDeadline(start.Add(FrameTime(int(length))))
 	// Memory follows the bytes that come, not the length that is claimed.
 	buffer := bytes.NewBuffer(binary.AppendUvarint(make([]byte, 0, min(length, 64<<10)+2*bytes.MinRead), length))
 	head := buffer.Len()
@@ -88,7 +88,7 @@ func (h *Host) blame(id peer.ID, reason error) {
 }
 
 func writeFrame(stream network.Stream, message []byte) error {
-	_ = stream.SetWriteDeadline(time.Now().Add(frameTime(len(message))))
+	_ = stream.SetWriteDeadline(time.Now().Add(FrameTime(len(message))))
 	_, err := stream.Write(append(binary.AppendUvarint(nil, uint64(len(message))), message...))
 	return err
 }
@@ -108,13 +108,13 @@ func (h *Host) ask(ctx context.Context, id peer.ID, name string, request []byte,
 	if err := writeFrame(stream, request); err != nil {
 		return nil, err
 	}
-	_, reply, err := newFrameReader(stream, limit).next(time.Now().Add(frameTime(0)))
+	_, reply, err := newFrameReader(stream, limit).next(time.Now().Add(FrameTime(0)))
 	return reply, err
 }
 
 // answer serves the one request of a stream, which must have the given length.
 func (h *Host) answer(stream network.Stream, length int, reply func(request []byte) []byte) {
-	_, request, err := newFrameReader(stream, length).next(time.Now().Add(frameTime(0)))
+	_, request, err := newFrameReader(stream, length).next(time.Now().Add(FrameTime(0)))
 	if err == nil && len(request) != length {
 		err = fmt.Errorf("%w: %w: a request is cut short", errBadFrame, mazzaroth.ErrEncoding)
 	}

@@ -29,7 +29,8 @@ function rate(perSecond) {
 
 let shownProblems = "";
 function showProblems(problems) {
-  if (shownProblems === (shownProblems = JSON.stringify(problems))) return;
+  if (shownProblems === JSON.stringify(problems)) return;
+  shownProblems = JSON.stringify(problems);
   $("problems").replaceChildren(...problems.map((p) =>
     html("p", { class: "problem" }, html("b", {}, p.detail), html("br", {}), p.remedy)));
 }
@@ -61,17 +62,21 @@ function showPeers({ peers }) {
 
 // layOut puts each block in a column to the right of its parents, with the head chain
 // in row 0. Where the order has a gap, the stretch after it starts further on.
-function layOut(blocks, room) {
+function layOut({ blocks, confirmed }, room) {
   const at = new Map(), heights = [];
   let floor = 0, gap = null, last = null;
   for (const block of blocks) {
     if (block.role !== "unordered") {
-      if (last !== null && !gap && Number(block.position) > last + 1) gap = { column: heights.length, from: last }, floor = heights.length + 4;
+      if (last !== null && !gap && Number(block.position) > last + 1) {
+        gap = { column: heights.length, from: last };
+        floor = heights.length + 4;
+      }
       last = Number(block.position);
     }
     // A block whose parents are out of sight goes at the right edge of what is drawn so far.
     const columns = block.parents.map((p) => at.get(p)?.column).filter((c) => c >= floor);
-    const column = columns.length ? Math.max(...columns) + 1 : Math.max(floor, heights.length - 1);
+    const earliest = columns.length ? Math.max(...columns) + 1 : Math.max(floor, heights.length - 1);
+    const column = Math.max(earliest, (at.get(confirmed)?.column ?? -1) + 1); // Only confirmed blocks stand left of the line.
     heights[column] ??= 0;
     const k = block.role === "chain" ? 0 : ++heights[column];
     at.set(block.hash, { block, column, row: k % 2 ? -(k + 1) / 2 : k / 2, after: gap !== null });
@@ -90,7 +95,7 @@ function layOut(blocks, room) {
 
 function showDAG(dag) {
   const { width, height } = $("dag").getBoundingClientRect();
-  const { at, gap, columns } = layOut(dag.blocks, Math.max(30, Math.floor(width / 22)));
+  const { at, gap, columns } = layOut(dag, Math.max(30, Math.floor(width / 22)));
   const places = [...at.values()];
   const step = Math.min(44, (width - 16) / Math.max(1, columns)), side = Math.max(3, Math.min(15, step * 0.55));
   const rowStep = Math.min(34, (height / 2 - 30) / Math.max(1, ...places.map((p) => Math.abs(p.row))));
