@@ -55,7 +55,7 @@ type options struct {
 
 func parseOptions(args []string) (o options, err error) {
 	flags := newFlags("node")
-	o.data.addFlags(flags, defaultData, "of the store and the node's keys")
+	o.addFlags(flags, defaultData, "of the store and the node's keys")
 	flags.BoolVar(&o.prune, "prune", false, "delete history that is far below the final block")
 	trustFlag(flags, &o.trust, "of a block to start an empty directory at, with its snapshot from peers")
 	cache := flags.Int64("cache", 128, "`MiB` of the store's cache")
