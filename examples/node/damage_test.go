@@ -94,7 +94,9 @@ func TestFlippedBit(t *testing.T) {
 	}
 	fails(t, ".sst", "verify", network, "-data", p.data)
 
-	newProcess(t, network).start("-peer", p.start().address())
+	if p.tryStart() { // Now and then the body lies beside a record that is read at the start.
+		newProcess(t, network).start("-peer", "/ip4/"+strings.Replace(p.p2p, ":", "/tcp/", 1)+"/p2p/"+p.id)
+	}
 	message := p.ended()
 	require.Contains(t, message, "Nothing was deleted")
 	require.FileExists(t, regexp.MustCompile(`\S+\.sst`).FindString(message))

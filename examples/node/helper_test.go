@@ -105,6 +105,7 @@ type process struct {
 
 var (
 	httpLine = regexp.MustCompile(`serving HTTP http=(\S+)\n`)
+	endLine  = regexp.MustCompile(`(?m)^(node|panic): `)
 	peerLine = regexp.MustCompile(`address=/ip4/([\d.]+)/tcp/(\d+)/p2p/(\S+)`)
 )
 
@@ -124,6 +125,13 @@ func newProcess(t *testing.T, args ...string) *process {
 
 func (p *process) start(args ...string) *process {
 	p.t.Helper()
+	require.True(p.t, p.tryStart(args...), "the node has ended")
+	return p
+}
+
+// tryStart reports whether the node gets as far as serving.
+func (p *process) tryStart(args ...string) bool {
+	p.t.Helper()
 	log, err := os.OpenFile(p.log, os.O_CREATE|os.O_APPEND|os.O_WRONLY, 0o600)
 	require.NoError(p.t, err)
 	defer log.Close()
@@ -136,16 +144,19 @@ func (p *process) start(args ...string) *process {
 	p.cmd.Stderr = log
 	require.NoError(p.t, p.cmd.Start())
 	until(p.t, "the node serves", func() bool {
-		require.NotRegexp(p.t, "(?m)^(node|panic): ", p.output()[earlier:])
-		return httpLine.MatchString(p.output()[earlier:])
+		output := p.output()[earlier:]
+		return httpLine.MatchString(output) || endLine.MatchString(output)
 	})
+	if !httpLine.MatchString(p.output()[earlier:]) {
+		return false
+	}
 
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	output := p.output()[earlier:]
 	listening := peerLine.FindStringSubmatch(output)
 	p.http, p.p2p, p.id = httpLine.FindStringSubmatch(output)[1], listening[1]+":"+listening[2], listening[3]
-	return p
+	return true
 }
 
 func (p *process) output() string {

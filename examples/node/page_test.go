@@ -167,7 +167,7 @@ func TestPage(t *testing.T) {
 
 	for _, c := range [][2]string{
 		{kit.Hash(markup).String(), markup},
-		{"0", kit.Hash("genesis").String()},
+		{"0", "0, on the head chain"},
 		{mazzaroth.HashOf(tx).String(), testKey(1).Address().Checksummed()},
 		{" " + testKey(0).Address().String(), "9,007,199,254,740,993"},
 		{markup, "64 hex digits"},

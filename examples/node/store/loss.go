@@ -26,7 +26,7 @@ import (
 // lacks some in between has a third. The number of the last is also in a file, for
 // when the end is lost: a version byte, the number in 8 bytes, and their CRC-32.
 const (
-	ownPrefix    = "\x00node/write/1/"
+	ownPrefix    = "\xffnode/write/1/"
 	tallyFile    = "WRITES"
 	tallyVersion = 1
 )

@@ -145,7 +145,7 @@ function describeBlock(b) {
     position: b.ordered && `${whole(b.position)}, ${b.via === b.hash ? "on the head chain" : "merged"}`,
     standing: standing(b),
     time: time > 0 && time.toISOString(),
-    parents: list(b.header.parents.map((p) => link("block", p))),
+    parents: list((b.header.parents ?? []).map((p) => link("block", p))),
     miner: link("account", b.miner_checksummed),
     "state root": b.header.state_root,
     extra,
