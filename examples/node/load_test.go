@@ -6,6 +6,7 @@ import (
 	"flag"
 	"net/http"
 	"os"
+	"runtime"
 	"slices"
 	"sync"
 	"testing"
@@ -82,10 +83,29 @@ func TestLoad(t *testing.T) {
 	t.Logf("accepted %d on every node in %.1f s: %.0f a second", len(txs), accepted.Seconds(), float64(len(txs))/accepted.Seconds())
 	t.Logf("confirmed after: median %.1f s, 95%% %.1f s, most %.1f s (%d samples)",
 		times[len(times)/2].Seconds(), times[len(times)*95/100].Seconds(), times[len(times)-1].Seconds(), len(times))
+	var cpu time.Duration
 	for i, p := range nodes {
 		require.NotContains(t, p.output(), "dropped a peer")
-		t.Logf("node %d took %.1f s of CPU", i, p.stop(os.Interrupt).Seconds())
+		took := p.stop(os.Interrupt)
+		t.Logf("node %d took %.1f s of CPU", i, took.Seconds())
+		cpu += took
 	}
+	each, floor := cpu.Seconds()*1e6/float64(len(nodes)*len(txs)), signatureMicros(t, params, txs)
+	t.Logf("a payment costs a node %.0f µs: %.1f times the %.1f µs of a signature in a batch", each, each/floor, floor)
+}
+
+// signatureMicros returns what checking a payment takes on one core, at the best of some tries.
+func signatureMicros(t *testing.T, params mazzaroth.Params, txs [][]byte) float64 {
+	defer runtime.GOMAXPROCS(runtime.GOMAXPROCS(1))
+	ledger, err := mazzaroth.NewLedger(params)
+	require.NoError(t, err)
+	batch, best := txs[:min(len(txs), 1024)], time.Hour
+	for range 20 {
+		start := time.Now()
+		require.NoError(t, ledger.Check(batch))
+		best = min(best, time.Since(start))
+	}
+	return best.Seconds() * 1e6 / float64(len(batch))
 }
 
 // loadPayments takes the accounts in turn, and has each pay another.

@@ -18,7 +18,7 @@ const (
 	gossipQueue    = 256      // messages to one peer, and messages that wait to be checked
 	gossipOverhead = 64 << 10 // what gossipsub may add to a message
 	gossipWorkers  = 8
-	batchDelay     = 25 * time.Millisecond
+	batchDelay     = 50 * time.Millisecond
 )
 
 // GossipConfig sets up [Gossip]. Its functions take in what a peer sent, and say whether
