@@ -56,6 +56,9 @@ type KVRules[Tx any] struct {
 	Rank func(s *KVState, tx Tx) (TxRank, error)
 	// NextNonce goes with Rank; see [TxRanker]. Without it, every nonce must be 0.
 	NextNonce func(s *KVState, sender Address) uint64
+	// Relations goes with Rank; see [TxRelater]. Without it, every transaction counts as
+	// one that others may yet spoil.
+	Relations func(s *KVState, tx Tx) (TxRelations, error)
 }
 
 // A KVCheck is what [KVRules.Check] knows of a transaction besides its bytes.
@@ -64,9 +67,9 @@ type KVCheck struct {
 	Network Hash
 	// Era is that of the transaction's block; see [Params.Era].
 	Era int
-	// Passed is set if the transaction has passed before, and is only being parsed
-	// again. Costly checks of your own may then be skipped.
-	Passed bool
+	// ParseOnly is set when the verdict comes from another call. Check must still refuse
+	// what it cannot parse, but may skip costly checks, such as of a proof.
+	ParseOnly bool
 
 	tx     int
 	claims []signature.Claim
@@ -87,7 +90,7 @@ func (c *KVCheck) Open(purpose string, data []byte) (Signed, error) {
 // network and purpose. That is found out after Check has returned, in a batch, so go
 // on as if it were true, and leave signed unchanged.
 func (c *KVCheck) Require(purpose string, signed Signed) {
-	if c.Passed || c.failed != nil {
+	if c.ParseOnly || c.failed != nil {
 		return
 	}
 	var claim signature.Claim
@@ -204,7 +207,7 @@ func (r KVRules[Tx]) NewMachine(params Params) (StateMachine, error) {
 		return nil, err
 	case r.Check == nil || r.Execute == nil:
 		return nil, fmt.Errorf("%w: KVRules need Check and Execute", ErrConfig)
-	case r.Rank == nil && r.NextNonce != nil:
+	case r.Rank == nil && (r.NextNonce != nil || r.Relations != nil):
 		return nil, fmt.Errorf("%w: NextNonce and Relations of KVRules need Rank", ErrConfig)
 	}
 	budget := uint64(math.MaxUint64)
@@ -233,6 +236,15 @@ type kvMachine[Tx any] struct {
 	rankedEra int
 }
 
+var _ interface {
+	KV
+	EraChecker
+	LimitChecker
+	TxRanker
+	EraRanker
+	TxRelater
+} = kvRanker[[]byte]{}
+
 func (m *kvMachine[Tx]) sealed() {}
 
 func (m *kvMachine[Tx]) Check(txs [][]byte) error { return m.CheckEra(0, txs) }
@@ -252,7 +264,7 @@ func (m *kvMachine[Tx]) CheckLimits(era int, txs [][]byte) error {
 	if m.rules.CheckLimits == nil {
 		return nil
 	}
-	return m.checkAll(&KVCheck{Network: m.network, Era: era, Passed: true}, txs)
+	return m.checkAll(&KVCheck{Network: m.network, Era: era, ParseOnly: true}, txs)
 }
 
 // checkAll does all but the signatures, which it leaves in c.
@@ -288,7 +300,7 @@ func (m *kvMachine[Tx]) Apply(step Step) (Receipt, error) {
 	if err := s.runHook("BeginBlock", m.rules.BeginBlock); err != nil {
 		return Receipt{}, err
 	}
-	c := &KVCheck{Network: m.network, Era: step.Era, Passed: true}
+	c := &KVCheck{Network: m.network, Era: step.Era, ParseOnly: true}
 	accepted := make([]bool, len(step.Transactions))
 	for i, data := range step.Transactions {
 		tx, err := m.rules.Check(c, data)
@@ -357,6 +369,13 @@ func (m kvRanker[Tx]) RankEra(era int, tx []byte) (TxRank, error) {
 	return consult(m.kvMachine, era, tx, m.rules.Rank)
 }
 
+func (m kvRanker[Tx]) Relations(tx []byte) (TxRelations, error) {
+	if m.rules.Relations == nil {
+		return TxRelations{Conditional: true}, nil
+	}
+	return consult(m.kvMachine, m.rankedEra, tx, m.rules.Relations)
+}
+
 func (m kvRanker[Tx]) NextNonce(sender Address) uint64 {
 	if m.rules.NextNonce == nil {
 		return 0
@@ -368,7 +387,7 @@ func (m kvRanker[Tx]) NextNonce(sender Address) uint64 {
 // consult asks a rule about a transaction, and takes back what it writes.
 func consult[Tx, Answer any](m *kvMachine[Tx], era int, data []byte, rule func(*KVState, Tx) (Answer, error)) (answer Answer, err error) {
 	m.rankedEra = era
-	tx, err := m.rules.Check(&KVCheck{Network: m.network, Era: era, Passed: true}, data)
+	tx, err := m.rules.Check(&KVCheck{Network: m.network, Era: era, ParseOnly: true}, data)
 	if err != nil {
 		return answer, refusal("", err)
 	}
