@@ -1,8 +1,10 @@
 package mazzaroth
 
 import (
+	"bytes"
 	"cmp"
 	"encoding/binary"
+	"errors"
 	"fmt"
 	"slices"
 	"sort"
@@ -303,6 +305,8 @@ func (e *Engine) Reconsider(block Hash) (Update, error) {
 // not in its past, even a final one. It is an operator's way out of a split: rewind to
 // before the fork, and the node follows the heaviest chain that its peers have. The
 // update lists what was undone. It is all one write, and holds up all other calls.
+// If the machine's rules have changed, so that reverting ends on a wrong root, a node with
+// the whole history executes it again from genesis.
 //
 // It fails with [ErrUnknownBlock] for a block off the head chain, with [ErrPruned] if the
 // node lacks the history to go on from there, and otherwise as [Engine.Import] does.
@@ -370,7 +374,47 @@ func (e *Engine) undoAbove(c *change, b batch, top *entry) error {
 		return err
 	}
 	e.cursor.base = top
-	return flushInto(b, e.machine)
+	if err := checkRoot(e.machine, &top.header); err == nil {
+		return flushInto(b, e.machine)
+	} else if !errors.Is(err, ErrStateRoot) || e.meta.First > 0 {
+		return err
+	}
+	return e.replay(b, top)
+}
+
+// replay makes the state of a head-chain block anew from genesis, and has the batch
+// replace the stored one. A machine may be unable to take back what an older one did.
+func (e *Engine) replay(b batch, top *entry) error {
+	machine, err := e.config.newMachine()
+	if err != nil {
+		return err
+	}
+	c := cursor{machine: machine, index: e.index, archive: e.archive, closing: &e.closing}
+	for position := uint64(1); position < top.size(); position, c.tail = position+1, nil {
+		steps, err := e.archive.steps(position, position+1)
+		if err == nil {
+			err = c.run(steps, false)
+		}
+		if err != nil {
+			return err
+		}
+	}
+	state, err := machine.Flush()
+	if err != nil {
+		return err
+	}
+	state = slices.DeleteFunc(state, func(r Record) bool { return len(r.Value) == 0 })
+	sortRecords(state)
+	stale, err := e.archive.state()
+	if err != nil {
+		return err
+	}
+	for _, old := range stale {
+		if _, kept := slices.BinarySearchFunc(state, old.Key, func(r Record, key []byte) int { return bytes.Compare(r.Key, key) }); !kept {
+			b.Add(records.StateKind, old.Key, nil)
+		}
+	}
+	return cmp.Or(b.addState(state), loadState(e.machine, slices.Values(state), &top.header))
 }
 
 // relist deletes the blocks from the floor up that are not among the first positions of

@@ -283,7 +283,10 @@ type doubling struct {
 
 func (m *doubling) counted(step mazzaroth.Step) mazzaroth.Step {
 	if *m.mended && step.Position >= 2 {
-		step.Transactions = [][]byte{bytes.Repeat(step.Transactions[0], 2)}
+		step.Transactions = slices.Clone(step.Transactions)
+		for i, tx := range step.Transactions {
+			step.Transactions[i] = bytes.Repeat(tx, 2)
+		}
 	}
 	return step
 }
@@ -398,5 +401,32 @@ func TestRewindHealsASplit(t *testing.T) {
 		require.NoError(t, err)
 		require.Len(t, update.ConfirmedUndone, 95)
 		require.Equal(t, "theirs101", k.Name(testkit.Import(t, e, line(k, "theirs", 1, 101)...).Best))
+	}
+}
+
+// Its machine reverts by the new rule what it applied by the old one.
+func TestALateMachineThatCannotTakeBackItsOwnBlocksStartsOver(t *testing.T) {
+	with := func(mended bool) func(mazzaroth.Params) (mazzaroth.StateMachine, error) {
+		return func(mazzaroth.Params) (mazzaroth.StateMachine, error) { return &doubling{mended: &mended}, nil }
+	}
+	for _, upgrades := range [][]mazzaroth.Upgrade{nil, {{From: 2}}} {
+		config := mazzaroth.Config{Params: testkit.ShallowParams(), NewStateMachine: with(false), Store: mazzaroth.NewMemStore()}
+		config.Params.Balances = nil
+		old := testkit.New(t, config)
+		first := testkit.MineTemplate(t, old, mazzaroth.Address{1}, []byte{1})
+		testkit.Import(t, old, first)
+		testkit.Import(t, old, testkit.MineTemplate(t, old, mazzaroth.Address{1}, []byte{2}))
+
+		config.NewStateMachine = with(true)
+		config = upgraded(config, upgrades...)
+		e := testkit.New(t, config)
+		if upgrades == nil {
+			_, err := e.Rewind(first.Hash())
+			require.NoError(t, err)
+		}
+		require.Equal(t, first.Hash(), e.Best().Hash())
+		require.NoError(t, e.ReadState(testkit.CheckRoot))
+		testkit.Import(t, e, testkit.MineTemplate(t, e, mazzaroth.Address{1}, []byte{3}))
+		require.Equal(t, e.Best(), testkit.New(t, config).Best())
 	}
 }
