@@ -59,6 +59,13 @@ func unseen[H ~ID](c *Cache, era uint8, ids []H, txs [][]byte) (verdicts []verdi
 	return verdicts, newTxs
 }
 
+func (c *Cache) has(v *verdict) bool {
+	c.mu.RLock()
+	defer c.mu.RUnlock()
+	hash := c.hash(v)
+	return c.newer.has(v, hash) || c.older.has(v, hash)
+}
+
 // hash is seeded, since senders can search for IDs that begin alike.
 func (c *Cache) hash(v *verdict) uint64 { return maphash.Bytes(c.seed, v.id[:]) }
 

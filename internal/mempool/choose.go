@@ -126,6 +126,13 @@ func (f *filling) draw(seed uint64, cutoff float64) {
 			heap.Pop(&bids)
 			continue
 		}
+		if f.wary { // An opening bid knows nothing of earlier draws.
+			if lower := f.bid(q, int(top.index), seed); lower.value < top.value {
+				bids[0] = lower
+				heap.Fix(&bids, 0)
+				continue
+			}
+		}
 		goOn := f.take(t)
 		if goOn && tied {
 			passed[t] = true
@@ -147,7 +154,7 @@ func (f *filling) draw(seed uint64, cutoff float64) {
 func (f *filling) bid(q *senderQueue, index int, seed uint64) bid {
 	t := q.txs[index]
 	worth := t.price()
-	if t.failures > 0 || f.wary && t.worth < 0 {
+	if t.failures > 0 || f.wary && (t.worth < 0 || t.conditional && !f.proven[t]) {
 		worth = unsure
 	}
 	return bid{value: f.pool.bidFor(&f.pool.lots[q.lot], worth, seed), lot: int32(q.lot), index: int32(index)}

@@ -217,3 +217,27 @@ func TestTemplateGivesUpAfterAFewRounds(t *testing.T) {
 	require.Equal(t, mempool.MaxRounds, applied)
 	requireSoundPool(t, e)
 }
+
+func TestPaymentsThatBoughtRoomGoAheadOfARaisedMinimum(t *testing.T) {
+	e := testkit.New(t, keyedConfig())
+	raise := pays(0, 0, 900)
+	raise.Minimum = &mazzaroth.MinimumChange{New: 5}
+	mustPool(t, e, signed(t, e, raise))
+	for nonce := range uint64(7) {
+		mustPool(t, e, signed(t, e, pays(1, nonce, 2), entry{Address: keys[0].Address(), Receives: 1}))
+	}
+	require.Len(t, mineAccepted(t, e), 8)
+}
+
+func TestConditionsThatSpoilEachOtherLeaveTheBlockToOthers(t *testing.T) {
+	const senders, perBlock = 200, 10
+	e := testkit.New(t, trustingConfig(2*senders, 10_000, perBlock))
+	for i := range senders {
+		tx, err := mazzaroth.Transaction{Fee: 1000, Entries: []entry{
+			{Address: payerAt(i), Pays: 1001}, stating(entry{Address: mazzaroth.Address{0xee}, Receives: 1}, 0),
+		}}.MarshalBinary()
+		require.NoError(t, err)
+		mustPool(t, e, tx, unsignedPay(senders+i, 0, 1, 1))
+	}
+	require.GreaterOrEqual(t, len(mineAccepted(t, e)), perBlock-1)
+}

@@ -37,6 +37,7 @@ type Draft struct {
 	rounds  int
 	chosen  []*pooledTx
 	barred  map[*pooledTx]bool
+	proven  map[*pooledTx]bool // the conditional ones that an earlier draw found true, and harmless
 }
 
 // NewDraft starts a body. Nothing else may change the pool while the draft is in use.
@@ -59,7 +60,7 @@ func (d *Draft) Choose() [][]byte {
 		for id := range r.Merged {
 			f.leaveOut(id)
 		}
-		f.barred, f.wary = d.barred, d.rounds > 1
+		f.barred, f.proven, f.wary = d.barred, d.proven, d.rounds > 1
 		f.draw(r.Seed, p.likelyCutoff(r.Seed, r.Room))
 		d.chosen = f.taken
 	}
@@ -92,13 +93,22 @@ func (d *Draft) Stands(accepted []bool) bool {
 	// What follows an ignored transaction is ignored through no fault of its own.
 	excused, stopped := make(map[*pooledTx]bool), make(map[*senderQueue]bool)
 	kept := d.chosen[:0]
+	d.proven = make(map[*pooledTx]bool)
+	var suspects, spoilt bool // a conditional transaction was accepted, and after it a plain one ignored
 	for i, t := range d.chosen {
 		switch {
 		case accepted[i]:
+			if t.conditional && !stands {
+				d.proven[t], suspects = true, true
+			}
 			if kept = append(kept, t); t.failures > 0 && t.pooled {
 				t.failures = 0
 				p.refile(t.queue, t.index())
 			}
+		case suspects && d.rounds == 1 && p.plain(t):
+			// One of those may have spoilt it, as by raising a minimum. Its fee has bought
+			// room, so it gets another chance, ahead of them.
+			stopped[t.queue], spoilt = true, true
 		case !stands:
 			p.dependents(t, func(next *pooledTx) { excused[next] = true })
 			if !excused[t] && !stopped[t.queue] {
@@ -107,7 +117,9 @@ func (d *Draft) Stands(accepted []bool) bool {
 			stopped[t.queue] = true
 		}
 	}
-	d.chosen = kept
+	if d.chosen = kept; spoilt {
+		d.proven = nil
+	}
 	return stands
 }
 
@@ -128,10 +140,12 @@ func (d *Draft) bar(t *pooledTx) {
 
 // A filling is one draw of a body.
 type filling struct {
-	pool   *Pool
-	era    int
-	barred map[*pooledTx]bool
-	wary   bool // an earlier draw had ignored transactions, so the unsure ones come last
+	pool *Pool
+	era  int
+	// Wary means that an earlier draw had ignored transactions. The unsure ones then
+	// come last, with all that are conditional and not proven.
+	wary           bool
+	barred, proven map[*pooledTx]bool
 
 	taken        []*pooledTx
 	woken        []*pooledTx // they may be able to follow now

@@ -40,8 +40,12 @@ func (p *Pool) TakeBack(era int, txs iter.Seq2[ID, []byte]) error {
 		q := p.senders[rank.Address]
 		lasting := q == nil || rank.Next <= q.next
 		// It has no more right to room than any other.
-		if t, _ := p.add(&Offer{Tx: bytes.Clone(tx), ID: id, Era: era, rank: rank}, lasting); t != nil && q == nil {
+		t, _ := p.add(&Offer{Tx: bytes.Clone(tx), ID: id, Era: era, rank: rank}, lasting)
+		if t != nil && q == nil {
 			t.queue.rankedIn = p.changes + 1
+		}
+		if t != nil && p.journal.left.has(&verdict{id: id}) {
+			p.journal.keep(t, len(p.txs))
 		}
 	}
 	return nil
@@ -54,11 +58,15 @@ func (p *Pool) Ordered(block iter.Seq2[ID, bool], again bool) {
 	p.members.Lock()
 	defer p.members.Unlock()
 	var ignored []*pooledTx
+	var left []verdict
 	for id, accepted := range block {
 		switch t := p.txs[id]; {
 		case t != nil && (accepted || !p.config.Ranked):
 			if p.forget(t); !accepted {
 				p.journal.spoil(t)
+			}
+			if t.own {
+				left = append(left, verdict{id: id})
 			}
 			p.doubt(t.queue)
 		case t != nil:
@@ -68,6 +76,7 @@ func (p *Pool) Ordered(block iter.Seq2[ID, bool], again bool) {
 			p.strangers++
 		}
 	}
+	p.journal.left.add(left)
 	p.sweep(0)
 	for _, t := range ignored {
 		if !again && t.pooled && t.nonce == t.queue.next && !t.waits {

@@ -29,6 +29,8 @@ type journal struct {
 	touched []*page // the pages that have lost a transaction
 	serial  uint64  // that of the next page
 	writes  int
+	// left has the latest of the node's own that went into the order. A reorg may drop them again.
+	left *Cache
 }
 
 // A page is one record.

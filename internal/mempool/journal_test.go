@@ -233,3 +233,21 @@ func TestCloseKeepsAllThatWasAnsweredWithNil(t *testing.T) {
 	}
 	requirePooled(t, testkit.New(t, config), slices.Concat(kept...)...)
 }
+
+func TestOwnTransactionThatAReorgDropsIsStoredAgain(t *testing.T) {
+	config := keyedConfig()
+	rival := testkit.New(t, config)
+	config.Store = mazzaroth.NewMemStore()
+	e := testkit.New(t, config)
+	own, peers := pay(t, e, 0, 0, 1), pay(t, e, 1, 0, 1)
+	require.NoError(t, e.SubmitTx(own))
+	require.NoError(t, e.ImportTxs([][]byte{peers})[0])
+	require.Len(t, mineAccepted(t, e), 2)
+	for range 2 {
+		block := testkit.MineTemplate(t, rival, mazzaroth.Address{2})
+		testkit.Import(t, rival, block)
+		testkit.Import(t, e, block)
+	}
+	requirePooled(t, e, own, peers)
+	requirePooled(t, testkit.New(t, config), own)
+}

@@ -102,7 +102,7 @@ type Pool struct {
 // New returns an empty pool.
 func New(config Config) *Pool {
 	return &Pool{
-		config: config, history: config.Seed, ties: newTieIndex(),
+		config: config, history: config.Seed, ties: newTieIndex(), journal: journal{left: NewCache(min(max(config.MaxTxs, 1<<16), MaxCacheSize))},
 		txs: make(map[ID]*pooledTx), senders: make(map[Address]*senderQueue),
 	}
 }
