@@ -124,3 +124,17 @@ func TestCloseEndsAnImportWithNoneOfItStored(t *testing.T) {
 		require.Len(t, mustImport(t, mustNew(t, reopened), k.Blocks()...).Added, 1000)
 	}
 }
+
+func TestAReaderFindsTheForkThoughOlderBlocksHaveLeftMemory(t *testing.T) {
+	k := NewKit(Config{Params: Params{MergeDepth: 8, FinalityDepth: 40}})
+	k.Chain("m", "genesis", 270)
+	k.Chain("s", "m250", 10)
+	e, err := New(k.Config())
+	require.NoError(t, err)
+	for i, block := range k.Blocks() {
+		_, err := e.Submit(block)
+		require.NoError(t, err)
+		require.EqualValues(t, min(i+2, 271-20*(i/270)), e.forkSize(block.Hash()))
+	}
+	require.Positive(t, e.meta.Floor)
+}

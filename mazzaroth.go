@@ -7,8 +7,6 @@ import (
 	"sync"
 	"sync/atomic"
 
-	"github.com/holiman/uint256"
-
 	"github.com/mazzaroth-go/mazzaroth/internal/orphans"
 	"github.com/mazzaroth-go/mazzaroth/internal/records"
 )
@@ -33,6 +31,8 @@ type Engine struct {
 	archive archive
 	machine StateMachine
 	closing atomic.Bool // Close was called, and may be waiting for the writer lock
+	// unattended counts the blocks that have come since a syncer was last called.
+	unattended atomic.Uint64
 
 	// Locks are taken in the order of these three groups.
 
@@ -124,7 +124,11 @@ func (e *Engine) Submit(block *Block) (Update, error) {
 // An error is [ErrClosed], or an [ErrFault] of the store or a component. A fault of
 // [StateMachine.Check] comes before any change, and the call may be repeated. Any other
 // closes the engine, and [New] then finds the store with all of the call or none.
-func (e *Engine) Import(blocks []*Block) (Update, error) { return e.importBlocks(blocks, false) }
+func (e *Engine) Import(blocks []*Block) (Update, error) {
+	update, err := e.importBlocks(blocks, false)
+	e.unattended.Add(uint64(len(update.Added)))
+	return update, err
+}
 
 // importBlocks takes idle blocks past their limit if the caller vouches that they lead
 // to a heavier chain.
@@ -148,9 +152,9 @@ func (e *Engine) importBlocks(blocks []*Block, vouched bool) (Update, error) {
 
 // A change is one call that may write to the store, in progress.
 type change struct {
-	arrivals []arrival
-	vouched  bool
-	work     *uint256.Int // of the arrivals, once it is needed
+	arrivals  []arrival
+	vouched   bool
+	challenge *challenge // among the arrivals, once it is needed
 
 	added      []*entry
 	contenders []*entry // the blocks that may be best, or rivals, and were not before
@@ -276,6 +280,8 @@ type Update struct {
 	// Added lists the blocks that joined the DAG, parents first. It includes
 	// orphans that were waiting for them.
 	Added []Hash
+	// Idle lists those of Added that count against [Config.MaxIdleBytes]. Do not pass them on.
+	Idle []Hash
 	// Refused lists the blocks that did not, and why. It includes orphans from
 	// earlier calls that turned out to be invalid.
 	Refused []Refusal

@@ -399,7 +399,9 @@ func (e *Engine) finalUnder(best *entry) *entry {
 	if !e.config.trusts(best) {
 		return final
 	}
-	for n := e.after(final); n != nil && n.size() <= e.finalLimit && e.deepEnough(best, n); n = e.after(n) {
+	// A syncer that is no longer called must not keep its limit for ever.
+	lapsed := e.unattended.Load() >= e.config.Params.FinalityDepth
+	for n := e.after(final); n != nil && (lapsed || n.size() <= e.finalLimit) && e.deepEnough(best, n); n = e.after(n) {
 		final = n
 	}
 	return final
@@ -424,6 +426,15 @@ func (e *Engine) deepEnough(best, n *entry) bool {
 		needed.Rsh(&needed, uint(min(spans-1, 256)))
 	}
 	return !m.lead.Lt(&needed)
+}
+
+// finalityOverdue reports whether a block is deep enough in size to be final, and is not.
+func (e *Engine) finalityOverdue() bool {
+	e.view.RLock()
+	defer e.view.RUnlock()
+	best := e.points.best
+	due := best.upTo(best.size() - min(best.size(), e.config.Params.FinalityDepth))
+	return due != nil && due.size() > e.points.final.size()
 }
 
 // limitFinality keeps blocks above a size from becoming final, as a syncer needs while a

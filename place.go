@@ -148,7 +148,9 @@ func (e *Engine) place(c *change, n *entry, fromCaller bool) (settled bool, err 
 	switch {
 	case reason == nil:
 		c.added, c.update.Added = append(c.added, n), append(c.update.Added, n.hash)
-		e.idle.add(n)
+		if e.idle.add(n); n.idle {
+			c.update.Idle = append(c.update.Idle, n.hash)
+		}
 		return true, e.alter(func() error {
 			e.orphans.Remove(n.hash)
 			return e.index.add(n)
@@ -186,7 +188,7 @@ func (e *Engine) checkWelcome(c *change, n *entry, parents []*entry) error {
 		return err
 	}
 	n.idle = e.isCheap(n) && e.tooDeep(head, fork)
-	if n.idle && e.idle.bytes+idleBytes(n) > uint64(e.config.MaxIdleBytes) && !e.mayOutweigh(c, head) {
+	if n.idle && e.idle.bytes+idleBytes(n) > uint64(e.config.MaxIdleBytes) && !e.mayOutweigh(c, n, head) {
 		return errTooManyIdle
 	}
 	return e.checkLast(n)
@@ -241,20 +243,40 @@ func (e *Engine) tooDeep(head, fork *entry) bool {
 	return merger-fork.size() > e.config.Params.MergeDepth
 }
 
-// mayOutweigh reports whether the call has the work to take a branch past the best block.
-func (e *Engine) mayOutweigh(c *change, head *entry) bool {
-	if c.work == nil {
-		c.work = new(uint256.Int)
-		counted := make(map[Hash]bool)
-		for i := range c.arrivals {
-			if n := cmp.Or(c.arrivals[i].entry, e.orphans.Get(c.arrivals[i].hash)); n != nil && !counted[n.hash] {
-				counted[n.hash] = true
-				c.work.Add(c.work, n.header.Target.Work())
-			}
-		}
+// mayOutweigh reports whether n leads to a block of the call that claims to outweigh the
+// best one, and the call has the work for that.
+func (e *Engine) mayOutweigh(c *change, n, head *entry) bool {
+	if c.vouched {
+		return true
+	}
+	if c.challenge == nil {
+		c.challenge = e.findChallenge(c)
 	}
 	var reach uint256.Int
-	return c.vouched || !reach.Add(&head.header.Weight, c.work).Lt(&c.best.header.Weight)
+	return c.challenge.blocks[n.hash] && !reach.Add(&head.header.Weight, &c.challenge.work).Lt(&c.best.header.Weight)
+}
+
+// A challenge is the arrivals that claim to outweigh the best block, with their past
+// among the others.
+type challenge struct {
+	blocks map[Hash]bool
+	work   uint256.Int
+}
+
+func (e *Engine) findChallenge(c *change) *challenge {
+	found, named := &challenge{blocks: make(map[Hash]bool)}, make(map[Hash]bool)
+	for _, a := range slices.Backward(c.arrivals) { // Children come first.
+		n := cmp.Or(a.entry, e.orphans.Get(a.hash))
+		if n == nil || found.blocks[n.hash] || !named[n.hash] && byRank(n, c.best) < 0 {
+			continue
+		}
+		found.blocks[n.hash] = true
+		found.work.Add(&found.work, n.header.Target.Work())
+		for _, parent := range n.header.Parents {
+			named[parent] = true
+		}
+	}
+	return found
 }
 
 // checkMissing returns why there is no use in waiting for parents that are not in
@@ -353,7 +375,7 @@ func (n *entry) upTo(size uint64) *entry {
 func (n *entry) holds(m *entry) bool { return n.upTo(m.size()) == m }
 
 // fork returns the last block of n's link on the head chain. It needs the writer lock;
-// a reader uses n.find(best.holds).
+// a reader uses Engine.forkSize.
 func (n *entry) fork() *entry { return n.find(func(m *entry) bool { return m.onChain }) }
 
 // A body is a block's transactions and their IDs. It never changes.

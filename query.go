@@ -302,7 +302,8 @@ func (e *Engine) unorderedAfter(size uint64, hash Hash) iter.Seq[*entry] {
 // forkSize returns the size of the last head-chain block in a block's link, or 0 if
 // either is not in memory.
 func (e *Engine) forkSize(block Hash) uint64 {
-	if fork := e.index.entries[block].find(e.points.best.holds); fork != nil {
+	gone := func(n *entry) bool { return n.size() < e.meta.Floor } // A search may leap past the fork to such a one.
+	if fork := e.index.entries[block].find(func(n *entry) bool { return gone(n) || e.points.best.holds(n) }); fork != nil && !gone(fork) {
 		return fork.size()
 	}
 	return 0

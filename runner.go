@@ -155,14 +155,9 @@ func (r *Runner) Run(ctx context.Context) error {
 		defer r.hub.Stop(errStopped)
 		_ = r.hub.Do(ctx, r.run) // Whatever goes wrong stops the hub.
 	}()
-	// With no more ticks to come, the syncer must not go on holding finality back.
-	out, err := r.syncer.letGo()
-	_ = r.dispatch(out, err, nil)
+	r.syncer.letGo()
 	if cause := r.hub.Err(); !errors.Is(cause, errStopped) {
 		return cause
-	}
-	if errors.Is(err, ErrFault) {
-		return err
 	}
 	return nil
 }

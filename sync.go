@@ -76,8 +76,8 @@ type Offence struct {
 // engine give the same output. The engine may get blocks by other paths meanwhile.
 //
 // While a peer may deliver a heavier chain, and for a timeout after a catch-up, it lets
-// nothing become final. Only a later call lifts that, so keep ticking, and use one syncer
-// for an engine at a time.
+// nothing become final. A later call lifts that, so keep ticking, and use one syncer for an
+// engine at a time. If [Params.FinalityDepth] blocks come without any call, the hold lapses.
 //
 // It is safe for concurrent use; calls take turns, imports included. No method keeps
 // a slice that it is given. An error from a method is never a peer's doing: it is
@@ -106,7 +106,7 @@ func newSyncer(chain *syncChain, config SyncConfig) (*Syncer, error) {
 	e, p := chain.e, &chain.e.config.Params
 	c := syncer.Config{
 		TimeoutTicks: config.TimeoutTicks, NoRelay: config.NoRelay, PeerBudget: config.PeerBudget,
-		Genesis: e.genesis.hash, MergeDepth: p.MergeDepth, FinalityDepth: p.FinalityDepth,
+		Genesis: e.genesis.hash, MergeDepth: p.MergeDepth, FinalityDepth: p.FinalityDepth, Overdue: e.finalityOverdue(),
 	}
 	for _, r := range e.eras {
 		c.Eras = append(c.Eras, syncer.Era{
@@ -162,13 +162,15 @@ func (s *Syncer) AnnounceTxs(txs ...[]byte) (SyncOutput, error) {
 	return s.call(func() (syncer.Output, error) { return s.core.AnnounceTxs(txs...) })
 }
 
-// letGo ends any hold on finality, for a caller that will tick no more.
-func (s *Syncer) letGo() (SyncOutput, error) { return s.call(s.core.LetGo) }
+// letGo lets any hold on finality lapse, for a caller that will tick no more. Nothing
+// becomes final before the next block, so a node that is shutting down stays undecided.
+func (s *Syncer) letGo() { s.chain.e.unattended.Store(s.chain.e.config.Params.FinalityDepth) }
 
 // call runs one step of the protocol, and collects its results.
 func (s *Syncer) call(step func() (syncer.Output, error)) (SyncOutput, error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
+	s.chain.e.unattended.Store(0)
 	results, err := step()
 	out := SyncOutput{Updates: s.chain.updates}
 	s.chain.updates = nil

@@ -234,26 +234,26 @@ func (n *node) noteUpdate(update mazzaroth.Update) {
 }
 
 // addBlock submits a block that gossip brought, or is about to spread.
-func (n *node) addBlock(block *mazzaroth.Block) error {
+func (n *node) addBlock(block *mazzaroth.Block) (spread bool, err error) {
 	n.submitted.Add(1)
-	_, err := n.runner.Submit(block)
+	update, err := n.runner.Submit(block)
 	if err != nil {
 		n.submitted.Add(-1)
 	}
-	return err
+	return err == nil && !slices.Contains(update.Idle, block.Hash()), err
 }
 
-// receiveBlock passes on only what the engine added. An orphan may yet prove invalid;
+// receiveBlock passes on only what the engine added, and is not idle. An orphan may yet prove invalid;
 // the syncer fetches its parents.
 func (n *node) receiveBlock(data []byte) (pass bool, err error) {
 	block, err := n.engine.DecodeBlock(data)
 	if err == nil {
-		err = n.addBlock(block)
+		pass, err = n.addBlock(block)
 	}
 	if errors.Is(err, mazzaroth.ErrInvalid) {
 		return false, err
 	}
-	return err == nil, nil
+	return pass, nil
 }
 
 // receiveTxs passes on a batch that has something new for the mempool.
@@ -276,8 +276,8 @@ func (n *node) receiveTxs(txs [][]byte) (pass bool, err error) {
 func (n *node) Ready() error { return n.runner.Ready() }
 
 func (n *node) SubmitBlock(block *mazzaroth.Block) error {
-	err := n.addBlock(block)
-	if err == nil {
+	spread, err := n.addBlock(block)
+	if spread {
 		n.gossip.PublishBlock(block)
 	}
 	return err

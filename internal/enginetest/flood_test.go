@@ -55,7 +55,8 @@ func TestCheapBlocksTooDeepToMergeShareAFixedRoom(t *testing.T) {
 		if i%20 == 10 {
 			e = testkit.New(t, config)
 		}
-		if _, err := e.Submit(b); err == nil {
+		if update, err := e.Submit(b); err == nil {
+			require.Equal(t, update.Added, update.Idle)
 			kept = append(kept, b.Hash())
 		} else {
 			require.ErrorIs(t, err, mazzaroth.ErrNoRoom)
@@ -66,6 +67,11 @@ func TestCheapBlocksTooDeepToMergeShareAFixedRoom(t *testing.T) {
 	update, err := e.Import(slices.Repeat(append(junk[8:], k.Block("a31")), 40))
 	require.NoError(t, err)
 	require.Equal(t, []string{"a31"}, k.Names(update.Added), "an honest block in the same call vouches for nothing")
+	require.Empty(t, update.Idle)
+	siblings := copies(k.Add("small", "genesis"), int(e.Best().Weight.Uint64()/k.Block("small").Header.Target.Work().Uint64()))
+	update, err = e.Import(siblings)
+	require.NoError(t, err)
+	require.Less(t, len(update.Added), 2, "nor do blocks side by side, whatever their work adds up to")
 	require.Less(t, storeBytes(t, config.Store)-before, config.MaxIdleBytes)
 
 	for _, b := range line(k, "a", 32, 200) {

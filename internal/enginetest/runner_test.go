@@ -452,3 +452,25 @@ func TestRunnerGoesOnAfterAFaultOfCheck(t *testing.T) {
 		require.NoError(t, n.stop())
 	})
 }
+
+func TestStoppingARunnerMakesNothingFinal(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		k := mazzaroth.NewKit(mazzaroth.Config{Params: mazzaroth.Params{FinalityDepth: 20}})
+		k.Chain("a", "genesis", 22)
+		e := testkit.New(t, k.Config())
+		r, err := mazzaroth.NewRunner(e, mazzaroth.RunnerConfig{})
+		require.NoError(t, err)
+		ctx, stop := context.WithCancel(t.Context())
+		done := async(func() error { return r.Run(ctx) })
+		silent, _ := net.Pipe()
+		served := async(func() error { return r.Serve(ctx, "silent", silent) })
+		synctest.Wait()
+		testkit.Import(t, e, line(k, "a", 1, 21)...)
+		stop()
+		<-served
+		require.NoError(t, <-done)
+		require.Equal(t, "genesis", k.Name(e.Final().Hash()))
+		testkit.Import(t, e, k.Block("a22"))
+		require.Equal(t, "a2", k.Name(e.Final().Hash()))
+	})
+}

@@ -139,7 +139,7 @@ func (s *Syncer) importFrom(p *peer, hashes []Hash, blocks []Block, vouched bool
 		return refused, 0
 	}
 	if catchUp && len(result.Added) > 0 {
-		s.hold.graceUntil = s.now + s.timeout()
+		s.hold.graceUntil = max(s.hold.graceUntil, s.now+s.timeout())
 	}
 	if !s.config.NoRelay && !p.walkingFar() {
 		s.announce(p, result.Added)

@@ -63,6 +63,14 @@ func (s *Syncer) renew(p *peer) {
 	m.provedThen, m.oursThen = m.proved, s.chain.Outlook().Weight
 }
 
+// discount notes that a peer's branch starts at a block which this node has. That much of
+// its weight costs the peer nothing, and so closes no gap.
+func (m *promise) discount(base *uint256.Int) {
+	free := excess(base, &m.proved)
+	m.proved.Add(&m.proved, free)
+	m.provedThen.Add(&m.provedThen, free)
+}
+
 // credit notes that a peer's head chain has been shown to reach a weight, by blocks or
 // headers that count for so many bytes.
 func (s *Syncer) credit(p *peer, weight *uint256.Int, bytes uint64) {
@@ -155,12 +163,4 @@ func (s *Syncer) setHold(on bool) {
 		}
 		h.on, h.told = on, s.ok(s.chain.LimitFinality(limit))
 	}
-}
-
-// LetGo ends any hold on finality, for a caller that will tick no more.
-func (s *Syncer) LetGo() (Output, error) {
-	return s.query(func() {
-		s.hold = hold{}
-		s.setHold(false)
-	})
 }

@@ -1,6 +1,7 @@
 package syncer_test
 
 import (
+	"slices"
 	"testing"
 
 	"github.com/stretchr/testify/require"
@@ -234,4 +235,62 @@ func TestALongCatchUpHoldsBackOnlySoMuch(t *testing.T) {
 			require.InDelta(t, syncer.MaxBacklog+500, backlog, 500)
 		}
 	}
+}
+
+func TestARestartDoesNotLetALightChainCapture(t *testing.T) {
+	k, light, heavy := rivalKit(200, 500)
+	config := k.Config()
+	config.Store = mazzaroth.NewMemStore()
+	m := &mesh{t: t}
+	n := m.add("new", testkit.New(t, config), mazzaroth.SyncConfig{})
+	m.connect(n, m.node("bad", k, light...))
+	require.Equal(t, k.Hash("light201"), n.best())
+
+	m = &mesh{t: t}
+	n = m.add("new", testkit.New(t, config), mazzaroth.SyncConfig{})
+	m.tick(patience - 1)
+	m.connect(n, m.node("good", k, heavy...))
+	m.tick(2 * syncTimeout)
+	require.Equal(t, k.Hash("heavy300"), n.engine.Final().Hash())
+}
+
+func TestTheHoldOfADroppedSyncerLapses(t *testing.T) {
+	m, k := &mesh{t: t}, chainKit(mazzaroth.Params{FinalityDepth: 10}, 30)
+	n := m.node("n", k)
+	n.take(n.AddPeer("silent"))
+	for i, block := range k.Blocks() {
+		testkit.Import(t, n.engine, block)
+		require.EqualValues(t, max(1, i+2-10), n.engine.Final().Size)
+	}
+}
+
+// childOf returns a made-up header at the easiest target, which is one unit heavier than its head.
+func childOf(head *mazzaroth.Header, size uint64, merged ...*mazzaroth.Block) *mazzaroth.Block {
+	b := &mazzaroth.Block{Header: *head}
+	h := &b.Header
+	h.Parents, h.Size, h.Target = []mazzaroth.Hash{head.Hash()}, size, mazzaroth.TargetFor(2)
+	for _, x := range merged {
+		h.Parents = append(h.Parents, x.Hash())
+	}
+	slices.SortFunc(h.Parents[1:], mazzaroth.Hash.Compare)
+	h.Weight.AddUint64(&h.Weight, 1)
+	return testkit.Remine(b)
+}
+
+func TestCheapHeadersOnTheNodesOwnChainEarnNoHold(t *testing.T) {
+	k := mazzaroth.NewKit(stepConfig(mazzaroth.Params{FinalityDepth: 200, MergeDepth: 8, MaxMergeSet: 4}))
+	dearChain(k, "a", "genesis", 220)
+	m, blocks := &mesh{t: t}, k.Blocks()
+	n := m.node("n", k, blocks[:200]...)
+	n.take(n.AddPeer("bad"))
+	for round, next := range blocks[200:] {
+		base := &blocks[8*(round+1)].Header
+		n.answer(base.Size, "bad", k.Hash("genesis"), []*mazzaroth.Block{childOf(base, base.Size+1)})
+		for range patience * 3 / 4 {
+			n.take(n.Tick())
+		}
+		m.queue = nil
+		testkit.Import(t, n.engine, next)
+	}
+	require.Greater(t, n.engine.Final().Size, uint64(15))
 }

@@ -129,10 +129,16 @@ func (s *Syncer) creditPage(p *peer, g *page, refused map[Hash]Refusal) {
 			last, bytes = g.hashes[i], bytes+s.pageShare(block)
 		}
 	}
-	if ours := s.chain.Outlook(); g.listed[0].vouched && p.walk.voucher.worth.Gt(&ours.Weight) {
+	at, found := s.chain.Locate(last)
+	if !found {
+		return
+	}
+	// A branch that forks near the best block could be anyone's work, with a cheap header on top.
+	ours := s.chain.Outlook()
+	if far := at.Fork+s.config.MergeDepth < max(at.Size, ours.Best.Size); far && g.listed[0].vouched && p.walk.voucher.worth.Gt(&ours.Weight) {
 		s.renew(p)
 	}
-	if at, found := s.chain.Locate(last); found && at.Weight.Gt(&p.promise.proved) {
+	if at.Weight.Gt(&p.promise.proved) {
 		p.promise.delivered = last
 		s.credit(p, &at.Weight, bytes)
 	}

@@ -88,15 +88,17 @@ func (sc *scale) add(position uint64, h *Header, locate func(Hash) (Place, bool)
 		return uint64(len(sc.merged)) <= sc.maxMergeSet
 	}
 	has := func(block Hash) bool { _, found := locate(block); return found }
+	head, found := locate(h.Parents[0])
 	if sc.tip == nil || h.Parents[0] != sc.tip.Hash {
 		// Another peer may have brought this same branch meanwhile.
-		base, found := locate(h.Parents[0])
 		if !found || sc.tip != nil && !has(sc.tip.Hash) {
 			return false
 		}
-		sc.base, sc.work, sc.blocks, sc.counted = base, uint256.Int{}, 0, recentSet{}
+		sc.base, sc.work, sc.blocks, sc.counted = head, uint256.Int{}, 0, recentSet{}
+	} else if !found {
+		head = Place{Size: sc.tip.Size, Fork: sc.base.Fork}
 	}
-	if !sc.merges(h, has) {
+	if h.Size <= head.Size+uint64(len(sc.merged)) || !sc.merges(h, head.Fork, locate) {
 		return false
 	}
 	for _, m := range sc.merged {
@@ -111,16 +113,20 @@ func (sc *scale) add(position uint64, h *Header, locate func(Hash) (Place, bool)
 	return true
 }
 
-// merges reports whether all that was listed since the tip is in h's recent past, so
-// that nothing rides along on its work.
-func (sc *scale) merges(h *Header, has func(Hash) bool) bool {
+// merges reports whether h could merge all that was listed since the tip, so that nothing
+// rides along on its work. Its head's link leaves the chain's at fork.
+func (sc *scale) merges(h *Header, fork uint64, locate func(Hash) (Place, bool)) bool {
 	if len(sc.merged) == 0 {
 		return true
 	}
-	named := make(map[Hash]bool)
+	named, least := make(map[Hash]bool), h.Size-min(h.Size, sc.mergeDepth)
 	for _, m := range slices.Backward(append(sc.merged, h)) {
-		if m != h && (!named[m.Hash] || m.Size < h.Size-min(h.Size, sc.mergeDepth)) && !has(m.Hash) {
-			return false
+		if _, has := locate(m.Hash); m != h && !has {
+			// Two links that leave the chain's at different places part at the lower one.
+			head, found := locate(m.Parents[0])
+			if !named[m.Hash] || m.Size < least || found && head.Fork != fork && min(head.Fork, fork) < least {
+				return false
+			}
 		}
 		for _, parent := range m.Parents {
 			named[parent] = true

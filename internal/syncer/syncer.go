@@ -19,6 +19,9 @@ type Config struct {
 	// PeerBudget is what a tick adds to each peer's credit.
 	PeerBudget                int
 	MergeDepth, FinalityDepth uint64
+	// Overdue means that finality lags at the start. The node may have stopped while a
+	// heavier chain was on its way, so peers get a patience in which to connect.
+	Overdue bool
 	// Eras is the schedule of rules, from genesis on.
 	Eras []Era
 
@@ -102,6 +105,9 @@ func New(chain Chain, config Config) *Syncer {
 	}
 	for _, era := range config.Eras {
 		s.maxBlockBytes, s.maxMergeSet = max(s.maxBlockBytes, era.MaxBlockBytes), max(s.maxMergeSet, era.MaxMergeSet)
+	}
+	if config.Overdue {
+		s.hold.graceUntil = s.patience()
 	}
 	return s
 }

@@ -63,6 +63,7 @@ func (s *Syncer) weighPage(p *peer, g *page) {
 	if sc.tip == nil {
 		return
 	}
+	p.promise.discount(&sc.base.Weight)
 	s.credit(p, sc.proved(), bytes)
 	// Only a branch that may win is worth weighing to its end.
 	if sc.outweighs(&ours) || sc.base.Fork < ours.Final.Size || !s.ahead(p) {

@@ -162,15 +162,24 @@ func (n *meshNode) serve(from mazzaroth.PeerID, genesis mazzaroth.Hash, lists ..
 }
 
 func (n *meshNode) serveFrom(position uint64, from mazzaroth.PeerID, genesis mazzaroth.Hash, lists ...[]*mazzaroth.Block) (bodies int) {
+	n.take(n.AddPeer(from))
+	return n.answer(position, from, genesis, lists...)
+}
+
+// answer is serveFrom for a peer that has been added.
+func (n *meshNode) answer(position uint64, from mazzaroth.PeerID, genesis mazzaroth.Hash, lists ...[]*mazzaroth.Block) (bodies int) {
 	blocks := make(map[syncer.Hash]*mazzaroth.Block)
 	for _, b := range slices.Concat(lists...) {
 		blocks[b.Hash()] = b
 	}
 	status := &syncer.Message{Kind: syncer.KindStatus, Status: syncer.Status{Genesis: genesis}}
 	new(liar).boast(status)
-	n.take(n.AddPeer(from))
+	status.Status.Best.Hash = lists[0][len(lists[0])-1].Hash()
 	n.take(n.Receive(from, new(syncer.Greeting).Message().Encode()))
 	n.take(n.Receive(from, status.Encode()))
+	for range syncTimeout / 4 {
+		n.take(n.Tick())
+	}
 	for m := n.mesh; len(m.queue) > 0; m.queue = m.queue[1:] {
 		request := mustDecode(m.t, m.queue[0].Data, blockBytesCeiling)
 		reply := &syncer.Message{Kind: syncer.KindBlocks, Tag: mazzaroth.HashOf(m.queue[0].Data)}
@@ -270,6 +279,23 @@ func TestOnlyRealWorkOnTheBranchItselfIsVouchedFor(t *testing.T) {
 			}
 			n.serve("good", k.Hash("genesis"), heavier)
 			require.Equal(t, "x44", k.Name(n.best()))
+		})
+	}
+}
+
+func TestACheapHeaderOnTheBestBlockVouchesForNothing(t *testing.T) {
+	k, ours := farKit()
+	k.Chain("long", "genesis", 38) // It is cheap, and nearly as large as ours.
+	long := k.Blocks()[len(ours):]
+	for name, head := range map[string]string{"a small size": "genesis", "a deep fork": "long38"} {
+		t.Run(name, func(t *testing.T) {
+			n := (&mesh{t: t}).node("n", k, slices.Concat(long, ours)...)
+			junk, best := k.Add(name, head), n.engine.Best()
+			position, list := uint64(2), []*mazzaroth.Block{junk, childOf(best, 4, junk)}
+			if head != "genesis" {
+				position, list = 1, append(k.Blocks(k.Order("a39")[1:]...), junk, childOf(best, best.Size+2, junk))
+			}
+			require.Zero(t, n.serveFrom(position, "bad", k.Hash("genesis"), list))
 		})
 	}
 }
