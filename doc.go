@@ -15,34 +15,44 @@
 //
 // # Terms
 //
-//   - past: the blocks that can be reached from a block.
+//   - past: the blocks that can be reached from a block through its parents.
 //   - size: the number of blocks in the past, plus 1.
-//   - weight: the work behind a block. Rank is weight, and then hash.
+//   - weight: the work that counts for a block: its own, and most of that in its past.
+//   - rank: how blocks are compared: by weight, and then by hash.
 //   - head: the parent of highest rank.
 //   - link, or head chain: a block, its head, and so on to genesis.
-//   - merge set: the part of a block's past that its head does not have.
-//   - order: that of the head, then the merge set, then the block.
+//   - merge set: a block's past, less its head and the head's past. The block merges these.
+//   - order: a block's order is its head's, then its merge set, then the block itself.
+//   - position: a block's index in an order. Genesis is at 0.
+//   - best block: the one whose order and state a node follows; see [Engine.Best].
+//   - confirmed: very unlikely to be undone by a reorg.
+//   - final: so deep that the node follows no reorg that would undo it.
 //   - agree: the last block that the links of some blocks have in common.
 //   - distance: a block's size, minus that of the block on which its parents agree.
 //   - era: the stretch of the order from one [Upgrade] to the next.
-//   - BPD: blocks mined per network delay. PBPD is the value to aim for.
+//   - BPD: blocks mined per network delay, which is the time that a block takes to
+//     cross the network. PBPD is the value to aim for.
 //
 // # A block's way
 //
-// A block that fails to be checked or placed is refused, and changes nothing.
+// [Engine.Submit] takes a block through these steps. One that fails either of the first
+// two is refused, and changes neither the DAG nor the state.
 //
 //  1. Check (check.go): it is of this network and its era, has its proof of work, and
 //     its transactions match the header and pass [StateMachine.Check].
-//  2. Place (place.go): its parents are known, or it waits as an orphan. They are within
-//     the limits, and the header states what follows from them. It joins the DAG.
+//  2. Place (place.go): its parents are known, or it waits as an orphan. It keeps to the
+//     limits on merging, and its header states the size, distance, weight and target that
+//     follow from those parents. It joins the DAG.
 //  3. Execute (execute.go): if it outranks the best block, the state moves to it, and each
-//     root on the way is checked. A wrong one leaves the best block as it was.
-//  4. Commit (commit.go): all that changed goes to the store in one write, and is reported.
+//     state root on the way is checked. A wrong one leaves the best block as it was.
+//  4. Commit (commit.go): all that changed goes to the store in one write.
+//  5. Report (commit.go): the mempool is told, and the caller gets the [Update].
 //
 // # Map
 //
-// The engine joins five parts. Each is a small interface with a form in memory and a
-// check for your own, and each works without the engine.
+// The engine joins five parts. Each is a small interface, and works without the engine.
+// For each there is a built-in implementation in memory, and a Test function that checks
+// one of your own.
 //
 //   - dag.go: [DAG], [NewMemDAG], [TestDAG]. What builds on what.
 //   - order.go: [Orderer], [NewOrderer], [TestOrderer]. Weight and order.
