@@ -22,6 +22,9 @@ linters:
   exclusions:
     presets:
       - std-error-handling
+    rules:
+      - path: internal/errs/
+        text: error-naming # The package's name is their prefix: errs.Config.
 
 formatters:
   enable:

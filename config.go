@@ -34,7 +34,7 @@ type Config struct {
 	// ConfirmationDepth is the [Engine.Score] at which this node calls a block confirmed:
 	// up to 2^32. Default [Params.ConfirmationDepth].
 	ConfirmationDepth uint64
-	// FearedShare is the share of the hashrate that it takes to be mining in secret: less
+	// FearedShare is the share of the hashrate that it assumes to be mining in secret: less
 	// than half of [FullShare]. A higher one is safer and slower, and lets a smaller miner
 	// hold confirmation back. Default a third.
 	FearedShare Share

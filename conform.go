@@ -91,7 +91,8 @@ func TestDifficultyController(controller DifficultyController, params Params) er
 // Samples are transactions for the network of params, in an order in which they
 // apply from genesis. They are also run repeated, shuffled and damaged, forward and
 // back, across restarts. Only what they do gets checked, so give some of every kind:
-// ones that create, change and delete records, and ones that conflict. The error is
+// ones that create, change and delete records, and ones that conflict. Histories are
+// about ten blocks long, and a machine that accepts a replay passes. The error is
 // [ErrConfig] if Check refuses one in every era, or if none is accepted and changes
 // the state.
 //

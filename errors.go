@@ -38,7 +38,7 @@ var (
 	ErrTooLarge = errs.TooLarge
 	// ErrNetwork means that the data belongs to another network.
 	ErrNetwork = errs.Network
-	// ErrWork means that the hash is not below the header's target.
+	// ErrWork means that the proof of work is not below the header's target.
 	ErrWork = errs.Work
 	// ErrTarget means that the target or the controller's state is not the one
 	// that the parents call for.

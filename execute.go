@@ -260,7 +260,7 @@ func (c *cursor) back() (err error) {
 	} else {
 		c.base = c.base.head
 	}
-	if c.tail = append(steps, c.tail...); len(c.tail) > maxTail { //nolint:gocritic // The steps go in front.
+	if c.tail = append(steps, c.tail...); len(c.tail) > maxTail {
 		err = c.settle()
 	}
 	return cmp.Or(err, c.interrupted())

@@ -51,8 +51,9 @@ type KVRules[Tx any] struct {
 
 	// Rank makes the machine a [TxRanker], whose mempool goes by fee and nonce. Without
 	// it, first come is first served. An error keeps the transaction out of the mempool,
-	// and tells its sender why. Rank and the next two rules run outside any block, so
-	// of [KVState.Step] they get at most the Era. What they write is taken back.
+	// and tells its sender why. Rank and the next two rules run outside any block: their
+	// [KVState.Step] has the next Position, the Era and the Time of a recent block, and no
+	// Miner. What they write is taken back.
 	Rank func(s *KVState, tx Tx) (TxRank, error)
 	// NextNonce goes with Rank; see [TxRanker]. Without it, every nonce must be 0.
 	NextNonce func(s *KVState, sender Address) uint64
@@ -214,7 +215,7 @@ func (r KVRules[Tx]) NewMachine(params Params) (StateMachine, error) {
 	for _, balance := range params.Balances {
 		budget -= balance
 	}
-	m := &kvMachine[Tx]{rules: r, network: params.id(), rewards: params.rewardSchedule(budget), state: kv.New()}
+	m := &kvMachine[Tx]{rules: r, network: params.id(), rewards: params.rewardSchedule(budget), state: kv.New(), next: Step{Position: 1}}
 	if r.Genesis != nil {
 		if err := m.state.Try(func() error { return r.Genesis(&KVState{state: m.state}, params) }); err != nil {
 			return nil, fmt.Errorf("%w: Genesis: %w", ErrConfig, err)
@@ -232,8 +233,9 @@ type kvMachine[Tx any] struct {
 	network Hash
 	rewards ledger.Schedule
 	state   *kv.State
-	// rankedEra is that of the last rank. The mempool asks for relations right after one.
-	rankedEra int
+	// next is the step that ranks see. Its era is that of the last rank, since the mempool
+	// asks for relations right after one.
+	next Step
 }
 
 var _ interface {
@@ -246,6 +248,8 @@ var _ interface {
 } = kvRanker[[]byte]{}
 
 func (m *kvMachine[Tx]) sealed() {}
+
+func (m *kvMachine[Tx]) standAt(position, time uint64) { m.next.Position, m.next.Time = position, time }
 
 func (m *kvMachine[Tx]) Check(txs [][]byte) error { return m.CheckEra(0, txs) }
 
@@ -314,6 +318,7 @@ func (m *kvMachine[Tx]) Apply(step Step) (Receipt, error) {
 	if err := s.runHook("EndBlock", m.rules.EndBlock); err != nil {
 		return Receipt{}, err
 	}
+	m.standAt(step.Position+1, step.Time)
 	return Receipt{Accepted: accepted, Data: m.state.Commit()}, nil
 }
 
@@ -328,7 +333,13 @@ func (s *KVState) runHook(name string, hook func(*KVState) error) error {
 	return nil
 }
 
-func (m *kvMachine[Tx]) Revert(_ Step, receipt Receipt) error { return m.state.Revert(receipt.Data) }
+func (m *kvMachine[Tx]) Revert(step Step, receipt Receipt) error {
+	err := m.state.Revert(receipt.Data)
+	if err == nil {
+		m.standAt(step.Position, step.Time)
+	}
+	return err
+}
 
 func (m *kvMachine[Tx]) Root() (Hash, error) { return m.state.Map.Root(), nil }
 
@@ -373,7 +384,7 @@ func (m kvRanker[Tx]) Relations(tx []byte) (TxRelations, error) {
 	if m.rules.Relations == nil {
 		return TxRelations{Conditional: true}, nil
 	}
-	return consult(m.kvMachine, m.rankedEra, tx, m.rules.Relations)
+	return consult(m.kvMachine, m.next.Era, tx, m.rules.Relations)
 }
 
 func (m kvRanker[Tx]) NextNonce(sender Address) uint64 {
@@ -381,19 +392,19 @@ func (m kvRanker[Tx]) NextNonce(sender Address) uint64 {
 		return 0
 	}
 	defer m.state.Discard()
-	return m.rules.NextNonce(&KVState{state: m.state}, sender)
+	return m.rules.NextNonce(&KVState{Step: m.next, state: m.state}, sender)
 }
 
 // consult asks a rule about a transaction, and takes back what it writes.
 func consult[Tx, Answer any](m *kvMachine[Tx], era int, data []byte, rule func(*KVState, Tx) (Answer, error)) (answer Answer, err error) {
-	m.rankedEra = era
+	m.next.Era = era
 	tx, err := m.rules.Check(&KVCheck{Network: m.network, Era: era, ParseOnly: true}, data)
 	if err != nil {
 		return answer, refusal("", err)
 	}
 	defer m.state.Discard()
 	err = m.state.Try(func() (err error) {
-		answer, err = rule(&KVState{Step: Step{Era: era}, state: m.state}, tx)
+		answer, err = rule(&KVState{Step: m.next, state: m.state}, tx)
 		return err
 	})
 	return answer, err

@@ -43,7 +43,7 @@ func ExampleKVRules() {
 
 	for _, key := range []string{"votes/tea", "votes/coffee"} {
 		proof := must(engine.ProveValue(block.Hash(), key))
-		fmt.Println(key, must(proof.Verify(block.Header.StateRoot, key)))
+		fmt.Printf("%s %v\n", key, must(proof.Verify(block.Header.StateRoot, key)))
 	}
 	// Output:
 	// votes/tea [0 0 0 0 0 0 0 2]

@@ -282,14 +282,14 @@ type Update struct {
 	Added []Hash
 	// Idle lists those of Added that count against [Config.MaxIdleBytes]. Do not pass them on.
 	Idle []Hash
-	// Refused lists the blocks that did not, and why. It includes orphans from
+	// Refused lists the blocks that did not join it, and why. It includes orphans from
 	// earlier calls that turned out to be invalid.
 	Refused []Refusal
 
 	// Undone lists the blocks that left the order, last first. Most come back in
 	// Applied, at another position and maybe with another outcome.
 	Undone []Executed
-	// Applied lists the blocks that joined the order, first first.
+	// Applied lists the blocks that joined the order, by position.
 	Applied []Executed
 	// Confirmed and Final list the blocks that became so, in order. A confirmed block
 	// can still turn up in Undone, rarely, and then be listed here again. A final one

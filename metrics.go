@@ -215,10 +215,10 @@ type rivalry struct {
 // [Config.ConfirmationDepth], and that of every block before it. Use Score to ask for
 // more or less than that: a shop may take 100 at a tenth, an exchange 1,000 at two fifths.
 //
-// A merged block has the score of the one that merges it. An unconfirmed block has at
-// most that of the first such block, or cheap blocks would score high. A final block has
-// the largest number, and one outside the order, or under [HeldUntrusted], has 0. It fails
-// as [Engine.Standing] does, and with [ErrConfig] for a share out of range.
+// A merged block has the score of the one that merges it. An unconfirmed block scores no
+// more than the head chain's first unconfirmed one, or cheap blocks would score high. A
+// final block has the largest number, and one outside the order, or under [HeldUntrusted],
+// has 0. It fails as [Engine.Standing] does, and with [ErrConfig] for a share out of range.
 func (e *Engine) Score(block Hash, share Share) (score uint64, err error) {
 	if share >= FullShare/2 {
 		return 0, fmt.Errorf("%w: nothing is safe from a share of %d, which is half of FullShare or more", ErrConfig, share)

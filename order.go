@@ -31,12 +31,14 @@ type Orderer interface {
 	Add(block Hash, parents []Hash, work *uint256.Int) error
 
 	// Restore fills an orderer that starts in mid-history. An engine keeps only recent
-	// blocks in memory, so after a restart it picks a size, the floor, and restores
-	// every block of at least that size, parents first. Then it goes on with Add.
+	// blocks in memory. So after a restart, and whenever it drops old ones, it picks a
+	// size, the floor, and restores every block of at least that size into a new orderer,
+	// parents first. Then it goes on with Add.
 	//
 	// A block's placement cannot be worked out without its past, so the caller gives
-	// it, from the header. Restore passes the block to [DAG.Restore], and keeps Head,
-	// Size, Distance and Weight as they are. Work is the block's own, as for Add:
+	// it, from the header. Parents below the floor, even the head, are unknown. Restore
+	// passes the block to [DAG.Restore], and fails as that does. It keeps at.Head, Size,
+	// Distance and Weight as they are. at.Work is the raw work that Add would be given:
 	// count it as Add would.
 	//
 	// Near the floor, some answers need blocks that were left out. There MergeSet and
@@ -85,7 +87,7 @@ type Placement struct {
 type Merged struct {
 	Block Hash
 	// Depth is the size of the merging block, minus that of the block on which its
-	// head and Block [Agree], or minus 0 if that one was not restored.
+	// head and Block [Agree]. If that block was not restored, it is the whole size.
 	Depth uint64
 	// Unpaid takes away the block's reward; it is still ordered and executed. An
 	// orderer may set it on a block whose work it did not count, such as a red block

@@ -72,8 +72,9 @@ type Params struct {
 	// ConfirmationDepth is the [Engine.Score] that confirms a block, unless a node sets its
 	// own: up to 2^32. Default 12 times Window; see docs/security.md for a lower one.
 	ConfirmationDepth uint64 `json:"confirmation_depth,omitempty"`
-	// FinalityDepth is the depth, in size, below which a node never reorgs:
-	// up to 2^32. Default 65,536. What is final counts as confirmed too.
+	// FinalityDepth says when a block is final, and so never undone: once it is this deep
+	// in size, and leads by this many times its work. Up to 2^32. Default 65,536.
+	// What is final counts as confirmed too.
 	FinalityDepth uint64 `json:"finality_depth,omitempty"`
 	// MaxBlockBytes bounds an encoded block: 16 KiB to 32 MiB. Default 256 KiB.
 	MaxBlockBytes uint64 `json:"max_block_bytes,omitempty"`
@@ -89,8 +90,8 @@ type Params struct {
 	EasiestTarget Target `json:"easiest_target,omitzero"`
 	// InitialTarget is the target of genesis. Default EasiestTarget.
 	InitialTarget Target `json:"initial_target,omitzero"`
-	// Epoch is how many blocks of size pass between changes of the long target:
-	// up to 2^32. Default 1,209,600.
+	// Epoch is how many blocks pass between changes of the long target, which bounds
+	// how easy blocks get: up to 2^32. Default 1,209,600.
 	Epoch uint64 `json:"epoch,omitempty"`
 	// Slack is how much easier the long target is than the epoch called for:
 	// up to 1,024. Default 4, or 1 with [DifficultyPaper].

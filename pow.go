@@ -15,8 +15,9 @@ import (
 	"github.com/mazzaroth-go/mazzaroth/internal/sha256x"
 )
 
-// A Target is a big-endian 256-bit number that a block's hash must be below.
-// A larger target is easier. Its text form is 64 hex digits.
+// A Target is a big-endian 256-bit number that a block's proof of work must be below:
+// its hash, unless the network has another [ProofOfWork]. A larger target is easier.
+// Its text form is 64 hex digits.
 //
 // No target in a valid header is below 2^128+1, so work stays under 2^128 and
 // no sum of work can overflow.

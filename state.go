@@ -442,6 +442,9 @@ func loadState(machine StateMachine, records iter.Seq[Record], header *Header) e
 	if err := machine.Load(records); err != nil {
 		return fmt.Errorf("%w: loading the state: %w", ErrCorrupt, err)
 	}
+	if m, ok := machine.(interface{ standAt(position, time uint64) }); ok { // A KV's records do not say.
+		m.standAt(header.Size, header.Time)
+	}
 	return checkRoot(machine, header)
 }
 

@@ -32,8 +32,9 @@ type SyncConfig struct {
 	// 2^20. Peers are told of this node's tips four times as often. The default, 20,
 	// suits five ticks a second.
 	TimeoutTicks int
-	// NoRelay stops the passing on of blocks and transactions that come from peers,
-	// for a transport that spreads them itself. Peers still catch up from this node.
+	// NoRelay stops the passing on of blocks and transactions that come from peers. It is
+	// only for a transport that also spreads what the syncer fetches.
+	// Peers still catch up from this node.
 	NoRelay bool
 	// PeerBudget is how many bytes a tick lets each peer ask for, with other work that
 	// it causes priced in bytes too: 64 KiB to 1 GiB. A peer may save up 32 ticks' worth.

@@ -16,8 +16,8 @@ import (
 // [Params.Upgrades], well before the chain reaches it. A field left zero keeps its value,
 // and the others have the ranges that they have in [Params]. docs/launching.md has a guide.
 //
-// Window, Order and MergeDepth cannot change: what nodes have weighed and pruned rests
-// on them.
+// Window, Order, MergeDepth and FinalityDepth cannot change: what nodes have weighed and
+// pruned rests on them.
 type Upgrade struct {
 	// From is where it starts. A block is under it if its own position, which is its
 	// [Header.Size] less 1, is at least this. It must be at least 1.

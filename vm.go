@@ -21,7 +21,7 @@ import (
 // the order. [Ledger] is the built-in one; [TestStateMachine] checks yours.
 //
 // Steps are often tried and taken back, for a template say, so the machine must have
-// no effect outside its state: act on an [Update] instead.
+// no effect outside its state: to act on blocks, use [Engine.Follow].
 //
 // It must be deterministic: the same steps give the same receipts, root and
 // records on every node. The engine calls one method at a time, except for Check.
@@ -118,7 +118,7 @@ func (r Receipt) clone() Receipt {
 	return Receipt{Accepted: append([]bool(nil), r.Accepted...), Data: append([]byte(nil), r.Data...)}
 }
 
-// A Share is a fraction of a block reward, from 0 to [FullShare].
+// A Share is a fraction of a block reward or of the hashrate, from 0 to [FullShare].
 type Share uint64
 
 // FullShare is the whole reward, which a block on the head chain earns.

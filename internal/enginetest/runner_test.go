@@ -467,7 +467,7 @@ func TestStoppingARunnerMakesNothingFinal(t *testing.T) {
 		synctest.Wait()
 		testkit.Import(t, e, line(k, "a", 1, 21)...)
 		stop()
-		<-served
+		require.Error(t, <-served)
 		require.NoError(t, <-done)
 		require.Equal(t, "genesis", k.Name(e.Final().Hash()))
 		testkit.Import(t, e, k.Block("a22"))

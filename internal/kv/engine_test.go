@@ -296,3 +296,28 @@ func TestValuesNeedAKVAndAKnownBlock(t *testing.T) {
 	_, err = testkit.New(t, mazzaroth.Config{NewStateMachine: scripted.NewMachine}).ProveValue(mazzaroth.Hash{1}, "a")
 	require.ErrorIs(t, err, mazzaroth.ErrUnknownBlock)
 }
+
+func TestARankSeesTheNextPosition(t *testing.T) {
+	var seen mazzaroth.Step
+	rules := mazzaroth.KVRules[[]byte]{
+		Check:   func(_ *mazzaroth.KVCheck, tx []byte) ([]byte, error) { return tx, nil },
+		Execute: func(*mazzaroth.KVState, []byte) error { return nil },
+		Rank: func(s *mazzaroth.KVState, _ []byte) (mazzaroth.TxRank, error) {
+			seen = s.Step
+			return mazzaroth.TxRank{}, mazzaroth.ErrMisfit
+		},
+	}
+	params := mazzaroth.Params{HeaderVersion: 2, Clock: mazzaroth.Clock{ShortestMillis: 1000, LongestMillis: 1000}}
+	kit := mazzaroth.NewKit(mazzaroth.Config{Params: params, NewStateMachine: rules.NewMachine, Store: mazzaroth.NewMemStore()})
+	kit.Chain("a", "genesis", 5)
+	for range 2 { // The second time is a restart.
+		e, err := kit.Engine()
+		require.NoError(t, err)
+		require.ErrorIs(t, e.SubmitTx([]byte{1}), mazzaroth.ErrMisfit)
+		require.Equal(t, mazzaroth.Step{Position: 6, Time: e.Best().Time}, seen)
+		_, err = e.Template(mazzaroth.Address{})
+		require.NoError(t, err)
+		require.ErrorIs(t, e.SubmitTx([]byte{1}), mazzaroth.ErrMisfit)
+		require.EqualValues(t, 6, seen.Position)
+	}
+}

@@ -183,7 +183,8 @@ func TestMachineEqualsAPlainMap(t *testing.T) {
 			"apply": func(t *rapid.T) {
 				step, want, accepted := mazzaroth.Step{Position: uint64(len(history) + 1)}, plain{values: maps.Clone(now)}, []bool{}
 				for i := range rapid.IntRange(0, 5).Draw(t, "txs") {
-					ops, ok := drawOps(t, 0), false
+					var ok bool
+					ops := drawOps(t, 0)
 					want, ok = want.run(i, ops)
 					step.Transactions, accepted = append(step.Transactions, script(ops...)), append(accepted, ok)
 				}

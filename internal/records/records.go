@@ -14,9 +14,10 @@ import (
 	"github.com/mazzaroth-go/mazzaroth/internal/wire"
 )
 
-// Hash and Record can be assigned to and from the public types of those names.
 type (
-	Hash   = [32]byte
+	// Hash can be assigned to and from the public type of that name.
+	Hash = [32]byte
+	// Record can too.
 	Record = struct{ Key, Value []byte }
 )
 
