@@ -24,7 +24,7 @@ linters:
       - std-error-handling
     rules:
       - path: internal/errs/
-        text: error-naming # The package's name is their prefix: errs.Config.
+        text: name of the form ErrFoo # The package's name is their prefix: errs.Config.
 
 formatters:
   enable:

@@ -159,7 +159,9 @@ func BenchmarkSlowestSubmit(b *testing.B) {
 func BenchmarkSecondTemplate(b *testing.B) {
 	const sides, length, perBlock = 15, 40, 1500
 	p := mazzaroth.Params{Balances: make(map[mazzaroth.Address]uint64)}
-	payer := func(side, i int) mazzaroth.Address { return mazzaroth.Address(mazzaroth.HashOf(fmt.Append(nil, side, i))) }
+	payer := func(side, i int) mazzaroth.Address {
+		return mazzaroth.Address(mazzaroth.HashOf(fmt.Append(nil, side, i)))
+	}
 	for i := range sides * perBlock {
 		p.Balances[payer(i/perBlock, i%perBlock)] = 1 << 30
 	}
