@@ -7,6 +7,7 @@ import (
 	"slices"
 	"sort"
 
+	"github.com/mazzaroth-go/mazzaroth/internal/parallel"
 	"github.com/mazzaroth-go/mazzaroth/internal/records"
 )
 
@@ -107,6 +108,36 @@ func (e *Engine) recordReorg(c *change, b batch) error {
 		return nil
 	}
 	fork, links := e.cursor.base, e.cursor.above
+	var changes []Record
+	var failed [2]error
+	tasks := [2]func(){
+		func() { failed[0] = e.recordOrder(c, b, fork, links) },
+		func() {
+			failed[1] = e.execute(func() (err error) {
+				e.cursor.base, e.cursor.above = c.best, nil
+				changes, err = flush(e.machine)
+				return err
+			})
+		},
+	}
+	// Both mostly wait for memory, and a node that has checked a block's signatures
+	// before has nothing else for a second core to do.
+	if last := links[len(links)-1].steps; len(last[len(last)-1].ids) >= manyTxs {
+		parallel.Each(len(tasks), func(i int) { tasks[i]() })
+	} else if tasks[0](); failed[0] == nil {
+		tasks[1]()
+	}
+	if err := cmp.Or(failed[:]...); err != nil {
+		return err
+	}
+	return b.addState(changes)
+}
+
+// manyTxs in the best block repay waking another core.
+const manyTxs = 256
+
+// recordOrder is the part of recordReorg that leaves the machine alone.
+func (e *Engine) recordOrder(c *change, b batch, fork *entry, links []chainLink) error {
 	if _, err := e.undoFrom(c, b, fork.size()); err != nil {
 		return err
 	}
@@ -130,10 +161,7 @@ func (e *Engine) recordReorg(c *change, b batch) error {
 			e.index.sumWork(link.entry, link.steps)
 		}
 	})
-	return e.execute(func() error {
-		e.cursor.base, e.cursor.above = c.best, nil
-		return flushInto(b, e.machine)
-	})
+	return nil
 }
 
 // undoFrom takes the committed positions from one on out of the batch, lists them in the
@@ -157,10 +185,18 @@ func (e *Engine) undoFrom(c *change, b batch, position uint64) ([]execution, err
 	return undone, nil
 }
 
-func flushInto(b batch, machine StateMachine) error {
+func flush(machine StateMachine) ([]Record, error) {
 	changes, err := machine.Flush()
 	if err != nil {
-		return fault(fmt.Errorf("flushing the state: %w", err))
+		return nil, fault(fmt.Errorf("flushing the state: %w", err))
+	}
+	return changes, nil
+}
+
+func flushInto(b batch, machine StateMachine) error {
+	changes, err := flush(machine)
+	if err != nil {
+		return err
 	}
 	return b.addState(changes)
 }

@@ -19,8 +19,8 @@ const (
 	// MaxBatch is the most signatures in one batch. A signature's share of a batch's
 	// cost falls as the batch grows, until the batch outgrows the cache.
 	MaxBatch = 2048
-	// Fewer signatures than this do not repay waking another core.
-	minBatch = 4
+	// Fewer signatures than this do not repay waking another core, and halving a batch.
+	minBatch = 16
 )
 
 var zip215 = &ed25519.Options{Verify: ed25519.VerifyOptionsZIP_215}

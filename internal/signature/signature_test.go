@@ -22,7 +22,7 @@ func trueClaims(n int) (claims []Claim) {
 
 func TestFirstFalseIsThatOfThePlainCheck(t *testing.T) {
 	defer runtime.GOMAXPROCS(runtime.GOMAXPROCS(0))
-	for cores, sizes := range map[int][]int{1: {0, 1, 2, MaxBatch + 1}, 3: {1, 5, 8, 13, 100}} {
+	for cores, sizes := range map[int][]int{1: {0, 1, 2, MaxBatch + 1}, 3: {1, 5, 32, 49, 100}} {
 		runtime.GOMAXPROCS(cores)
 		for _, n := range sizes {
 			claims := trueClaims(n)

@@ -33,11 +33,9 @@ type cell uint32
 // may run at the same time; the other methods need exclusive access.
 type Table struct {
 	seed maphash.Seed
-	// A slot is zero, or a key's 32-bit tag above its cell. The top bits of the tag
-	// choose where probing starts.
-	slots []uint64
-	shift uint8
-	n     int
+	// The low bits of a key's 32-bit tag choose its part. Each grows by itself, so no one
+	// Set pays for moving all keys.
+	parts [64]part
 
 	pages []*[pageUnits * unit]byte
 	next  cell           // the first unit that was never used
@@ -47,9 +45,20 @@ type Table struct {
 	warmed uint64 // keeps the compiler from dropping Warm's loads
 }
 
+// A part is a hash table with linear probing.
+type part struct {
+	// A slot is zero, or a key's tag above its cell. The top bits of the tag choose where
+	// probing starts.
+	slots []uint64
+	shift uint8
+	n     int
+}
+
+func (t *Table) part(tag uint32) *part { return &t.parts[tag%uint32(len(t.parts))] }
+
 func (t *Table) tag(key []byte) uint32 { return uint32(maphash.Bytes(t.seed, key) >> 32) }
 
-func (t *Table) home(slot uint64) int { return int(uint32(slot>>32) >> t.shift) }
+func (p *part) home(slot uint64) int { return int(uint32(slot>>32) >> p.shift) }
 
 func (t *Table) bytes(c cell) []byte { return t.pages[c/pageUnits][c%pageUnits*unit:] }
 
@@ -64,10 +73,11 @@ func (t *Table) record(c cell) (key, value []byte) {
 
 // find returns the slot that holds key, or the free one that would.
 func (t *Table) find(key []byte, tag uint32) int {
-	i := int(tag >> t.shift)
-	for ; t.slots[i] != 0; i = (i + 1) & (len(t.slots) - 1) {
-		if uint32(t.slots[i]>>32) == tag {
-			if have, _ := t.record(cell(t.slots[i])); bytes.Equal(have, key) {
+	p := t.part(tag)
+	i := int(tag >> p.shift)
+	for ; p.slots[i] != 0; i = (i + 1) & (len(p.slots) - 1) {
+		if uint32(p.slots[i]>>32) == tag {
+			if have, _ := t.record(cell(p.slots[i])); bytes.Equal(have, key) {
 				break
 			}
 		}
@@ -77,10 +87,11 @@ func (t *Table) find(key []byte, tag uint32) int {
 
 // Get returns the value of key, or nil. It is good until the next change.
 func (t *Table) Get(key []byte) []byte {
-	if t.n == 0 {
+	if len(t.pages) == 0 {
 		return nil
 	}
-	slot := t.slots[t.find(key, t.tag(key))]
+	tag := t.tag(key)
+	slot := t.part(tag).slots[t.find(key, tag)]
 	if slot == 0 {
 		return nil
 	}
@@ -91,7 +102,7 @@ func (t *Table) Get(key []byte) []byte {
 // All yields every record, in no set order. They are good until the next change.
 func (t *Table) All() iter.Seq2[[]byte, []byte] {
 	return func(yield func(key, value []byte) bool) {
-		for slots := range slices.Chunk(t.slots, 4*WarmGroup) {
+		for slots := range t.groups {
 			// The cells are scattered, so wait for a group's cache misses together.
 			var cells [4 * WarmGroup]cell
 			n, warmed := 0, byte(0)
@@ -112,12 +123,23 @@ func (t *Table) All() iter.Seq2[[]byte, []byte] {
 	}
 }
 
+// groups yields all slots, a few at a time.
+func (t *Table) groups(yield func([]uint64) bool) {
+	for i := range t.parts {
+		for slots := range slices.Chunk(t.parts[i].slots, 4*WarmGroup) {
+			if !yield(slots) {
+				return
+			}
+		}
+	}
+}
+
 // WarmGroup is the most keys that Warm takes.
 const WarmGroup = 32
 
 // Warm brings into the cache what setting the keys will touch. It changes no record.
 func (t *Table) Warm(keys [][]byte) {
-	if t.n == 0 {
+	if len(t.pages) == 0 {
 		return
 	}
 	var tags [WarmGroup]uint32
@@ -125,15 +147,17 @@ func (t *Table) Warm(keys [][]byte) {
 		tags[i] = t.tag(key)
 	}
 	for _, tag := range tags[:len(keys)] {
-		t.warmed += t.slots[tag>>t.shift]
+		p := t.part(tag)
+		t.warmed += p.slots[tag>>p.shift]
 	}
 	var cells [WarmGroup]cell
 	for k, tag := range tags[:len(keys)] {
-		i := int(tag >> t.shift)
-		for t.slots[i] != 0 && uint32(t.slots[i]>>32) != tag {
-			i = (i + 1) & (len(t.slots) - 1)
+		p := t.part(tag)
+		i := int(tag >> p.shift)
+		for p.slots[i] != 0 && uint32(p.slots[i]>>32) != tag {
+			i = (i + 1) & (len(p.slots) - 1)
 		}
-		cells[k] = cell(t.slots[i])
+		cells[k] = cell(p.slots[i])
 	}
 	for _, c := range cells[:len(keys)] {
 		b := t.bytes(c)
@@ -143,23 +167,27 @@ func (t *Table) Warm(keys [][]byte) {
 
 // Set copies in a record, whose key has at most MaxKey bytes. An empty value deletes it.
 func (t *Table) Set(key, value []byte) {
-	if t.n >= len(t.slots)/4*3 {
-		t.grow()
+	if t.large == nil {
+		t.start()
 	}
 	tag := t.tag(key)
+	p := t.part(tag)
+	if p.n >= len(p.slots)/4*3 {
+		p.grow()
+	}
 	i := t.find(key, tag)
-	if c := cell(t.slots[i]); c != 0 {
+	if c := cell(p.slots[i]); c != 0 {
 		if _, old := t.record(c); len(old) == len(value) {
 			copy(old, value)
 			return
 		}
 		t.release(c)
-		if len(value) == 0 {
-			t.vacate(i)
+		if p.n--; len(value) == 0 {
+			p.vacate(i)
 		}
 	}
 	if len(value) > 0 {
-		t.slots[i] = uint64(tag)<<32 | uint64(t.store(key, value))
+		p.slots[i], p.n = uint64(tag)<<32|uint64(t.store(key, value)), p.n+1
 	}
 }
 
@@ -180,7 +208,6 @@ func (t *Table) store(key, value []byte) cell {
 	}
 	binary.LittleEndian.PutUint16(b, uint16(len(key)))
 	binary.LittleEndian.PutUint16(b[2:], valueLen)
-	t.n++
 	return c
 }
 
@@ -206,35 +233,38 @@ func (t *Table) release(c cell) {
 	units := unitsFor(t.record(c))
 	t.free[units] = append(t.free[units], c)
 	delete(t.large, c)
-	t.n--
+}
+
+func (t *Table) start() {
+	t.seed, t.free, t.large = maphash.MakeSeed(), make(map[int][]cell), make(map[cell][]byte)
+	for i := range t.parts {
+		t.parts[i].grow()
+	}
 }
 
 // vacate empties a slot, and moves back each later one that probing would then miss.
-func (t *Table) vacate(hole int) {
-	mask := len(t.slots) - 1
-	for i := (hole + 1) & mask; t.slots[i] != 0; i = (i + 1) & mask {
-		if (i-t.home(t.slots[i]))&mask >= (i-hole)&mask {
-			t.slots[hole], hole = t.slots[i], i
+func (p *part) vacate(hole int) {
+	mask := len(p.slots) - 1
+	for i := (hole + 1) & mask; p.slots[i] != 0; i = (i + 1) & mask {
+		if (i-p.home(p.slots[i]))&mask >= (i-hole)&mask {
+			p.slots[hole], hole = p.slots[i], i
 		}
 	}
-	t.slots[hole] = 0
+	p.slots[hole] = 0
 }
 
-func (t *Table) grow() {
-	old := t.slots
-	if old == nil {
-		t.seed, t.free, t.large = maphash.MakeSeed(), make(map[int][]cell), make(map[cell][]byte)
-	}
-	t.slots = make([]uint64, max(2*len(old), 16))
-	t.shift = uint8(32 - bits.TrailingZeros(uint(len(t.slots))))
+func (p *part) grow() {
+	old := p.slots
+	p.slots = make([]uint64, max(2*len(old), 4))
+	p.shift = uint8(32 - bits.TrailingZeros(uint(len(p.slots))))
 	for _, slot := range old {
 		if slot == 0 {
 			continue
 		}
-		i := t.home(slot)
-		for t.slots[i] != 0 {
-			i = (i + 1) & (len(t.slots) - 1)
+		i := p.home(slot)
+		for p.slots[i] != 0 {
+			i = (i + 1) & (len(p.slots) - 1)
 		}
-		t.slots[i] = slot
+		p.slots[i] = slot
 	}
 }

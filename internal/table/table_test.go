@@ -37,7 +37,11 @@ func TestTableEqualsAMap(t *testing.T) {
 			all[string(key)] = string(value)
 		}
 		require.Equal(t, plain, all)
-		require.Equal(t, len(plain), table.n)
+		var n int
+		for _, p := range table.parts {
+			n += p.n
+		}
+		require.Equal(t, len(plain), n)
 	}
 }
 

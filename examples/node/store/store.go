@@ -7,6 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"maps"
+	"slices"
 	"strings"
 	"sync"
 
@@ -101,6 +102,9 @@ func (s *Store) Write(records []mazzaroth.Record) (err error) {
 		}
 	}()
 	batch := s.db.NewBatchWithSize(int(size))
+	// Pebble starts its search for each key's place from the last one's.
+	records = slices.Clone(records)
+	slices.SortFunc(records, func(a, b mazzaroth.Record) int { return bytes.Compare(a.Key, b.Key) })
 	for _, list := range [][]mazzaroth.Record{records, s.tally.next()} {
 		for _, r := range list {
 			if len(r.Value) == 0 {
