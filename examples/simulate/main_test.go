@@ -12,6 +12,7 @@ import (
 
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
+	"golang.org/x/text/encoding/unicode"
 
 	"github.com/mazzaroth-go/mazzaroth"
 )
@@ -219,4 +220,18 @@ func TestFilesMayQuoteTheirNumbers(t *testing.T) {
 	plain := run(`{"pbpd": 3}`, `[{"x": 0}, {"x": -1.5, "hashrate": 2}]`)
 	assert.Equal(t, plain, run(`{"pbpd": "3"}`, `[{"x": "0"}, {"x": "-1.5", "hashrate": "2"}]`))
 	assert.NotEqual(t, plain, run(`{}`, `[{"x": 0}, {"x": -1.5, "hashrate": 2}]`))
+}
+
+func TestParamsMayBeANetworkFileAsWindowsSavesIt(t *testing.T) {
+	text, err := unicode.UTF16(unicode.LittleEndian, unicode.UseBOM).NewEncoder().Bytes([]byte(`{"version": 1, "pbpd": "8"}`))
+	require.NoError(t, err)
+	name := filepath.Join(t.TempDir(), "network.json")
+	require.NoError(t, os.WriteFile(name, text, 0o600))
+	params, err := readParams(name)
+	require.NoError(t, err)
+	require.EqualValues(t, 8, params.PBPD)
+
+	require.NoError(t, os.WriteFile(name, []byte(`{"version": 2}`), 0o600))
+	_, err = readParams(name)
+	require.ErrorContains(t, err, "version 2")
 }

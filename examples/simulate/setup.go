@@ -16,6 +16,8 @@ import (
 	"time"
 
 	"golang.org/x/sync/errgroup"
+	"golang.org/x/text/encoding/unicode"
+	"golang.org/x/text/transform"
 
 	"github.com/mazzaroth-go/mazzaroth"
 )
@@ -47,7 +49,7 @@ func newSetup(set *flag.FlagSet, log io.Writer) *setup {
 	set.Uint64Var(&s.seed, "seed", 1, "the seed of the first trial; each further trial takes the next")
 	define(set, &s.network, "network", "reference", parseNetwork,
 		"the miners: reference, fast (without the slow 100), halves (two points a delay apart), or a JSON `file`")
-	define(set, &s.params, "params", "", readJSON[mazzaroth.Params], "a JSON `file` of Params to start from")
+	define(set, &s.params, "params", "", readParams, "a JSON `file` of Params to start from, such as a node's network file")
 	return s
 }
 
@@ -74,6 +76,17 @@ func parseNetwork(name string) (network, error) {
 	return func(uint64) []mazzaroth.SimMiner { return slices.Clone(miners) }, nil
 }
 
+func readParams(name string) (mazzaroth.Params, error) {
+	file, err := readJSON[struct {
+		Version uint64 `json:"version"` // A node's network file has it.
+		mazzaroth.Params
+	}](name)
+	if err == nil && file.Version > 1 {
+		err = fmt.Errorf("the file has version %d, and this program knows 1", file.Version)
+	}
+	return file.Params, err
+}
+
 func readJSON[T any](name string) (value T, _ error) {
 	file, err := os.Open(name)
 	if err != nil {
@@ -87,7 +100,10 @@ func readJSON[T any](name string) (value T, _ error) {
 	if len(text) > maxFileBytes {
 		return value, errors.New("the file is larger than 16 MiB")
 	}
-	decoder := json.NewDecoder(bytes.NewReader(mazzaroth.UnquoteNumbers[T](bytes.TrimPrefix(text, []byte("\uFEFF")))))
+	if text, _, err = transform.Bytes(unicode.BOMOverride(transform.Nop), text); err != nil { // Windows may save UTF-16.
+		return value, err
+	}
+	decoder := json.NewDecoder(bytes.NewReader(mazzaroth.UnquoteNumbers[T](text)))
 	decoder.DisallowUnknownFields()
 	if err := decoder.Decode(&value); err != nil {
 		return value, fmt.Errorf("reading JSON: %w", err)
