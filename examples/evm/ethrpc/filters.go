@@ -193,6 +193,10 @@ func (api *ethAPI) install(f *filter) (rpc.ID, error) {
 		if err := f.logs.check(); err != nil {
 			return "", err
 		}
+		// Changes are those of the latest blocks, which such a client must not take for settled.
+		if _, to := f.logs.bounds(); to < 0 && to != rpc.LatestBlockNumber && to != rpc.PendingBlockNumber {
+			return "", invalidParams("invalid block range params: filters and subscriptions follow the latest block, so ask eth_getLogs for logs up to %q", to)
+		}
 	}
 	return query(api, func() (rpc.ID, error) { return api.filters.add(f) })
 }

@@ -94,6 +94,24 @@ func TestUndoneLogsComeAgainAsRemoved(t *testing.T) {
 	assert.Equal(t, "filter not found", message)
 }
 
+// Such a filter would be given logs that a reorg can still undo.
+func TestFiltersCannotEndAtASettledBlock(t *testing.T) {
+	n := newNode(t, ethrpc.Config{})
+	socket := n.socket()
+	for _, tag := range []string{"safe", "finalized", "earliest"} {
+		query := object{"fromBlock": "0x0", "toBlock": tag}
+		code, message := n.refusal("eth_newFilter", query)
+		assert.Equal(t, -32602, code)
+		assert.Contains(t, message, `ask eth_getLogs for logs up to "`+tag+`"`)
+		_, err := socket.EthSubscribe(t.Context(), make(chan types.Log), "logs", query)
+		assert.EqualError(t, err, message)
+		assert.Empty(t, ask[[]types.Log](n, "eth_getLogs", query))
+	}
+	for _, end := range []string{"latest", "pending", "0x9"} {
+		ask[string](n, "eth_newFilter", object{"fromBlock": "finalized", "toBlock": end})
+	}
+}
+
 // Through a random DAG, a client that applies a filter's changes holds what a search
 // finds. Meanwhile another asks about the latest blocks, and gets no error.
 func TestFiltersAgreeWithSearchesThroughReorgs(t *testing.T) {
