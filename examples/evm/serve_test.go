@@ -5,6 +5,7 @@ import (
 	"context"
 	"fmt"
 	"io"
+	"os"
 	"path/filepath"
 	"strings"
 	"testing"
@@ -77,6 +78,16 @@ func TestServeSurvivesARestart(t *testing.T) {
 		assert.NotEmpty(t, must(client.CodeAt(ctx, receipt.ContractAddress, nil)))
 		stop()
 	}
+}
+
+func TestServeRefusesAStoreThatIsCutShort(t *testing.T) {
+	data := t.TempDir()
+	_, stop := start(t, "-data", data)
+	stop()
+	require.NoError(t, os.Truncate(filepath.Join(data, "chain.db"), int64(4*os.Getpagesize())))
+	err := dispatch(t.Context(), []string{"serve", "-http", ":0", "-data", data}, io.Discard, io.Discard)
+	assert.ErrorIs(t, err, mazzaroth.ErrCorrupt)
+	assert.ErrorContains(t, err, "chain.db is cut short")
 }
 
 func TestBadUsage(t *testing.T) {

@@ -4,6 +4,8 @@ import (
 	"bytes"
 	"errors"
 	"fmt"
+	"io/fs"
+	"os"
 	"time"
 
 	"go.etcd.io/bbolt"
@@ -21,12 +23,45 @@ var (
 	settingsBucket, settingsKey = []byte("evm"), []byte("settings")
 )
 
-func openStore(path string) (boltStore, error) {
-	db, err := bbolt.Open(path, 0o600, &bbolt.Options{Timeout: time.Second})
+func openBolt(path string, readOnly bool) (*bbolt.DB, error) {
+	db, err := bbolt.Open(path, 0o600, &bbolt.Options{Timeout: time.Second, ReadOnly: readOnly})
 	if errors.Is(err, bolterrors.ErrTimeout) {
-		return boltStore{}, fmt.Errorf("%s is in use by another process", path)
+		return nil, fmt.Errorf("%s is in use by another process", path)
 	} else if err != nil {
-		return boltStore{}, fmt.Errorf("opening %s: %w", path, err)
+		return nil, fmt.Errorf("opening %s: %w", path, err)
+	}
+	return db, nil
+}
+
+// checkLength refuses a file that has lost its end, as in a copy that failed. Opened for
+// writing, bbolt would read past that end, and crash the process.
+func checkLength(path string) error {
+	file, err := os.Stat(path)
+	if errors.Is(err, fs.ErrNotExist) || err == nil && file.Size() == 0 {
+		return nil
+	} else if err != nil {
+		return err
+	}
+	db, err := openBolt(path, true)
+	if err != nil {
+		return err
+	}
+	err = db.View(func(tx *bbolt.Tx) error {
+		if file.Size() < tx.Size() {
+			return fmt.Errorf("%w: %s is cut short, at %d of %d bytes: restore it, or use another -data", mazzaroth.ErrCorrupt, path, file.Size(), tx.Size())
+		}
+		return nil
+	})
+	return errors.Join(err, db.Close())
+}
+
+func openStore(path string) (boltStore, error) {
+	if err := checkLength(path); err != nil {
+		return boltStore{}, err
+	}
+	db, err := openBolt(path, false)
+	if err != nil {
+		return boltStore{}, err
 	}
 	err = db.Update(func(tx *bbolt.Tx) error {
 		_, err := tx.CreateBucketIfNotExists(recordsBucket)
