@@ -42,8 +42,9 @@ const (
 // Config sets up a [Server]. The zero Config suits a server on loopback.
 type Config struct {
 	// Hosts are the names, besides localhost, by which the server may be reached, and
-	// from which web pages may call it. "*" allows any. An IP address always reaches it.
-	// This keeps a foreign page from calling a server on its visitor's machine.
+	// from which web pages may call it. They have no scheme or port, and "*" allows any.
+	// An IP address always reaches it. This keeps a foreign page from calling a server
+	// on its visitor's machine.
 	Hosts []string
 	// Submit takes each transaction that is sent. Default [mazzaroth.Engine.SubmitTx].
 	// To pass them on to peers, use [mazzaroth.Runner.SubmitTx].
@@ -77,6 +78,11 @@ type Server struct {
 func New(engine *mazzaroth.Engine, config Config) (*Server, error) {
 	if engine == nil || config.Timeout < 0 {
 		return nil, fmt.Errorf("%w: the server needs an engine, and a Timeout that is not negative", mazzaroth.ErrConfig)
+	}
+	for _, host := range config.Hosts {
+		if _, err := netip.ParseAddr(host); err != nil && host != "*" && strings.ContainsAny(host, ":/*, ") {
+			return nil, fmt.Errorf("%w: cannot allow %q: give one host name, without scheme, port or wildcard, or * alone", mazzaroth.ErrConfig, host)
+		}
 	}
 	config.Hosts = slices.Clone(config.Hosts)
 	config.Tip = cmp.Or(config.Tip, params.GWei)

@@ -50,6 +50,14 @@ func TestNewRefuses(t *testing.T) {
 		_, err := ethrpc.New(engine, ethrpc.Config{})
 		assert.ErrorIs(t, err, mazzaroth.ErrConfig)
 	}
+
+	// These would never match a request.
+	n := newNode(t, ethrpc.Config{Hosts: []string{"app.test", "::1", "*"}})
+	for _, host := range []string{"http://app.test", "app.test:3000", "app.test/", "*.app.test", "app.test,dev.test"} {
+		_, err := ethrpc.New(n.engine, ethrpc.Config{Hosts: []string{host}})
+		assert.ErrorIs(t, err, mazzaroth.ErrConfig)
+		assert.ErrorContains(t, err, host)
+	}
 }
 
 func TestForeignHostsAndPagesAreRefused(t *testing.T) {
