@@ -179,6 +179,7 @@ func TestRefusalsHaveEthereumsWords(t *testing.T) {
 		{"nonce too low", n.note(aliceKey, 0, 2)},
 		{"nonce too high", n.note(aliceKey, 1000, 2)},
 		{"replacement transaction underpriced", n.note(aliceKey, 1, 2)},
+		{"times the gas limit", n.sign(aliceKey, types.DynamicFeeTx{Nonce: 1, To: &alice, Gas: params.TxGas, GasTipCap: big.NewInt(4)})},
 		{"insufficient funds", n.sign(bobKey, types.DynamicFeeTx{To: &bob, Value: big.NewInt(params.Ether)})},
 		{"insufficient funds", n.sign(aliceKey, types.DynamicFeeTx{Nonce: 2, To: &bob, Value: big.NewInt(params.Ether / 2)})},
 		{"max fee per gas less than block base fee", n.sign(bobKey, types.DynamicFeeTx{GasFeeCap: big.NewInt(baseFee - 1)})},

@@ -236,6 +236,8 @@ func (api *ethAPI) refusal(tx *types.Transaction, data []byte, err error) error 
 		words = "exceeds block gas limit"
 	case errors.Is(err, mazzaroth.ErrTooLarge):
 		words = "oversized data"
+	case says(mazzaroth.ErrNoRoom, "a tenth higher"):
+		words = "replacement transaction underpriced: raise the tip by a tenth, both for each gas and times the gas limit"
 	case says(mazzaroth.ErrNoRoom, "replaces"):
 		words = "replacement transaction underpriced"
 	case errors.Is(err, mazzaroth.ErrNoRoom):
