@@ -36,21 +36,19 @@ func openBolt(path string, readOnly bool) (*bbolt.DB, error) {
 // checkLength refuses a file that has lost its end, as in a copy that failed. Opened for
 // writing, bbolt would read past that end, and crash the process.
 func checkLength(path string) error {
-	file, err := os.Stat(path)
-	if errors.Is(err, fs.ErrNotExist) || err == nil && file.Size() == 0 {
+	if file, err := os.Stat(path); errors.Is(err, fs.ErrNotExist) || err == nil && file.Size() == 0 {
 		return nil
-	} else if err != nil {
-		return err
 	}
 	db, err := openBolt(path, true)
 	if err != nil {
 		return err
 	}
 	err = db.View(func(tx *bbolt.Tx) error {
-		if file.Size() < tx.Size() {
+		file, err := os.Stat(path) // Under the lock, since a server that was stopping may have grown it.
+		if err == nil && file.Size() < tx.Size() {
 			return fmt.Errorf("%w: %s is cut short, at %d of %d bytes: restore it, or use another -data", mazzaroth.ErrCorrupt, path, file.Size(), tx.Size())
 		}
-		return nil
+		return err
 	})
 	return errors.Join(err, db.Close())
 }
