@@ -3,6 +3,7 @@ package api
 import (
 	"cmp"
 	"crypto/subtle"
+	"io"
 	"net"
 	"net/http"
 	"net/netip"
@@ -64,13 +65,10 @@ func newGuard(config Config) *guard {
 func (g *guard) protect(to route) http.HandlerFunc {
 	return func(w http.ResponseWriter, r *http.Request) {
 		limit := 2 * int64(g.config.LargestBlock)
-		size := min(r.ContentLength, limit)
-		if size < 0 {
-			size = limit
-		}
+		size := max(0, min(r.ContentLength, limit))
 		bucket, numbers := g.bucket(r), query(r, "numbers")
 		switch {
-		case !bucket.AllowN(time.Now(), min(to.cost+int(size/bytesPerRequest), bucket.Burst())):
+		case !admit(bucket, to.cost+int(size/bytesPerRequest)):
 			w.Header().Set("Retry-After", "1")
 			fail(w, &Error{http.StatusTooManyRequests, "too many requests from this address; slow down"})
 		case to.access >= named && !g.isOwnName(r.Host):
@@ -81,10 +79,43 @@ func (g *guard) protect(to route) http.HandlerFunc {
 		case numbers != "" && numbers != "quoted":
 			fail(w, &Error{http.StatusBadRequest, `numbers: want "quoted"`})
 		default:
-			r.Body = http.MaxBytesReader(w, r.Body, limit)
+			if r.Body = http.MaxBytesReader(w, r.Body, limit); r.ContentLength < 0 {
+				r.Body = &meteredBody{ReadCloser: r.Body, bucket: bucket}
+			}
 			to.handle(w, r)
 		}
 	}
+}
+
+// admit charges for a request, unless the caller must wait. A dear one needs only half
+// of the bucket, which is never full for a caller who has just asked for anything else.
+// The rest of its cost is a debt.
+func admit(bucket *rate.Limiter, cost int) bool {
+	now, cost := time.Now(), min(cost, bucket.Burst())
+	down := min(cost, bucket.Burst()/2)
+	if !bucket.AllowN(now, down) {
+		return false
+	}
+	bucket.ReserveN(now, cost-down)
+	return true
+}
+
+// A meteredBody is one of unknown length, which is paid for as it is read. Like any
+// other, it costs a full bucket at most.
+type meteredBody struct {
+	io.ReadCloser
+	bucket     *rate.Limiter
+	read, paid int
+}
+
+func (b *meteredBody) Read(p []byte) (int, error) {
+	n, err := b.ReadCloser.Read(p)
+	b.read += n
+	if cost := min(b.read/bytesPerRequest, b.bucket.Burst()); cost > b.paid {
+		b.bucket.ReserveN(time.Now(), cost-b.paid)
+		b.paid = cost
+	}
+	return n, err
 }
 
 func (g *guard) hasToken(r *http.Request) bool {
