@@ -109,8 +109,10 @@ func (s *Store) audit() (writes uint64, err error) {
 	switch made, known := decodeTally(data); {
 	case known && made > writes:
 		loss = fmt.Errorf("%s %w: it has %d of %d, so its last log is gone, cut short or damaged", dir, ErrLost, writes, made)
-	case !known && !s.files.readLog.Load(): // The first release kept no tally.
+	case !known && !s.files.readLog.Load():
 		loss = fmt.Errorf("%s %w: its last log is gone", dir, ErrLost)
+	case !known && writes > 0: // The first release kept no tally, and numbered no write.
+		loss = fmt.Errorf("%s %w, or may have: their count, in the file %s, is gone or damaged", dir, ErrLost, tallyFile)
 	}
 	if loss != nil && s.options.AcceptLoss {
 		slog.Warn("going on from an earlier state", "cause", loss)

@@ -196,6 +196,21 @@ func TestLossAtTheEnd(t *testing.T) {
 	}
 }
 
+// A copy that ran out of room has both its log and its tally cut short.
+func TestLossThatTheTallyCannotShow(t *testing.T) {
+	for _, harm := range []func(string) error{os.Remove, func(path string) error { return os.Truncate(path, 0) }} {
+		dir, _ := filled(t)
+		require.NoError(t, os.Truncate(last(t, dir, "*.log"), 0))
+		require.NoError(t, harm(filepath.Join(dir, tallyFile)))
+		_, err := Open(dir, quiet)
+		require.ErrorIs(t, err, ErrLost)
+		s, err := Open(dir, Options{AcceptLoss: true, OnFault: quiet.OnFault})
+		require.NoError(t, err)
+		require.NoError(t, s.Close())
+		require.NoError(t, mustOpen(t, dir).Close())
+	}
+}
+
 func TestNothingIsDeletedBeforeTheFirstWrite(t *testing.T) {
 	dir, _ := filled(t)
 	stray := filepath.Join(dir, "000099.sst") // as if the manifest had lost it
