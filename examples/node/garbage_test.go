@@ -158,4 +158,5 @@ func TestPeerOfAnotherNetworkIsNamed(t *testing.T) {
 	theirs := newProcess(t, networkArg(t, testNetwork(0, 4)), "-peer", ours.address()).start()
 	until(t, "the node says so", func() bool { return strings.Contains(theirs.output(), "not a node of this network") })
 	require.EqualValues(t, 1, theirs.status().Size)
+	require.Contains(t, theirs.peer(ours.id).Error, "not a node of this network")
 }

@@ -23,7 +23,7 @@ type Peer struct {
 	Since       time.Time `json:"since,omitzero"`
 	GossipScore float64   `json:"gossip_score"`
 	BannedUntil time.Time `json:"banned_until,omitzero"`
-	// Error is why it was banned, or why the last dial failed.
+	// Error is why it was banned, why the last dial failed, or that it is of another network.
 	Error string `json:"error,omitempty"`
 }
 
@@ -49,6 +49,9 @@ func (h *Host) Peers() (list []Peer) {
 		agent, _ := h.libp2p.Peerstore().Get(id, "AgentVersion")
 		if text, ok := agent.(string); ok {
 			p.Agent = clip(text)
+		}
+		if h.isForeign(id) {
+			p.Error = "it is not a node of this network: compare the network in each node's /status"
 		}
 		if scores := h.scores.Load(); scores != nil {
 			p.GossipScore = (*scores)[id]

@@ -6,6 +6,7 @@ import (
 	"io"
 	"log/slog"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/libp2p/go-libp2p/core/network"
@@ -26,9 +27,10 @@ const (
 // A link is the sync protocol with one connected peer. It has a stream in each
 // direction, and either may break and be opened again without the other.
 type link struct {
-	frames chan []byte   // whole ones, from the peer
-	stop   func()        // ends the reading of the peer's stream, if it has one
-	done   chan struct{} // closed once the peer is gone
+	frames  chan []byte   // whole ones, from the peer
+	stop    func()        // ends the reading of the peer's stream, if it has one
+	done    chan struct{} // closed once the peer is gone
+	foreign atomic.Bool   // the peer speaks none of this network's protocols
 }
 
 // CarrySync hands the runner each peer that connects. It returns a function that
@@ -84,10 +86,11 @@ func (h *Host) CarrySync(ctx context.Context, runner *mazzaroth.Runner, maxMessa
 // keepLink serves a peer for as long as it is connected.
 func (h *Host) keepLink(ctx context.Context, runner *mazzaroth.Runner, id peer.ID, l *link) {
 	defer close(l.done)
-	for warned, pause := false, time.Duration(0); ctx.Err() == nil && !h.unlinkIfGone(id); {
+	for pause := time.Duration(0); ctx.Err() == nil && !h.unlinkIfGone(id); {
 		start := time.Now()
 		stream, err := h.newStream(ctx, id, h.protocol("sync"))
 		if err == nil {
+			l.foreign.Store(false)
 			slog.Info("peer joined", "peer", id, "address", stream.Conn().RemoteMultiaddr())
 			err = runner.Serve(ctx, mazzaroth.PeerID(id), newLinkConn(stream, l.frames))
 			if errors.Is(err, mazzaroth.ErrOffence) {
@@ -97,9 +100,8 @@ func (h *Host) keepLink(ctx context.Context, runner *mazzaroth.Runner, id peer.I
 		}
 		if errors.Is(err, multistream.ErrNotSupported[protocol.ID]{}) {
 			// One that is fetching its snapshot does not sync yet.
-			if ours, _ := h.libp2p.Peerstore().SupportsProtocols(id, h.protocol("peers")); len(ours) == 0 && !warned {
+			if ours, _ := h.libp2p.Peerstore().SupportsProtocols(id, h.protocol("peers")); len(ours) == 0 && !l.foreign.Swap(true) {
 				slog.Warn("a peer is not a node of this network", "peer", id)
-				warned = true
 			}
 		}
 		if pause = min(2*pause, longestPause); pause == 0 || time.Since(start) > longestPause {
@@ -121,6 +123,12 @@ func (h *Host) unlinkIfGone(id peer.ID) bool {
 		delete(h.links, id)
 	}
 	return gone
+}
+
+func (h *Host) isForeign(id peer.ID) bool {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	return h.links[id] != nil && h.links[id].foreign.Load()
 }
 
 func (h *Host) isConnected(id peer.ID) bool {
