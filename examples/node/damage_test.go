@@ -101,3 +101,29 @@ func TestFlippedBit(t *testing.T) {
 	require.Contains(t, message, "Nothing was deleted")
 	require.FileExists(t, regexp.MustCompile(`\S+\.sst`).FindString(message))
 }
+
+func TestRemedyFitsTheFile(t *testing.T) {
+	long(t)
+	network := networkArg(t, testNetwork(0, 4))
+	p := newProcess(t, network).start()
+	p.stop(os.Interrupt)
+	for _, name := range []string{peerKeyFile, minerKeyFile} {
+		path := filepath.Join(p.data, name)
+		sound, err := os.ReadFile(path)
+		require.NoError(t, err)
+		otherSeed := regexp.MustCompile(`"seed": "\w+"`).ReplaceAll(sound, []byte(`"seed": "`+strings.Repeat("1", 64)+`"`))
+		for _, damaged := range [][]byte{nil, otherSeed} {
+			require.NoError(t, os.WriteFile(path, damaged, 0o600))
+			require.False(t, p.tryStart())
+			message := p.ended()
+			require.Regexp(t, name+".*get a new key", message)
+			require.NotContains(t, message, "Restore the store")
+		}
+		require.NoError(t, os.WriteFile(path, sound, 0o600))
+	}
+
+	tally := p.storeFiles("WRITES")[0]
+	require.NoError(t, os.Remove(tally))
+	require.NoError(t, os.Mkdir(tally, 0o700))
+	p.refuses(network, tally, "Check the disk")
+}

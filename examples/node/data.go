@@ -36,6 +36,8 @@ const (
 	graceAfterSignal = 20 * time.Second
 )
 
+var errKey = errors.New("a key file is damaged")
+
 // data is a data directory, and the network file that goes with it.
 type data struct {
 	dir, network string
@@ -49,6 +51,15 @@ func (d *data) addFlags(flags *flag.FlagSet, dir, meaning string) {
 }
 
 func (d *data) path(name string) string { return filepath.Join(d.dir, name) }
+
+// key returns one of the node's own keys, which it makes at the first start.
+func (d *data) key(name string) (mazzaroth.Key, error) {
+	key, err := files.ReadOrCreateKey(d.path(name))
+	if errors.Is(err, mazzaroth.ErrEncoding) || errors.Is(err, mazzaroth.ErrCorrupt) {
+		return key, fmt.Errorf("%w: %w", errKey, err)
+	}
+	return key, err
+}
 
 // proofsOfWork are those that a network file may name, besides SHA-256.
 var proofsOfWork = map[string]mazzaroth.ProofOfWork{
@@ -141,11 +152,16 @@ func (d *data) advise(err error) error {
 	switch {
 	case errors.Is(err, syscall.ENOSPC), errors.Is(err, syscall.EDQUOT):
 		remedy = "The disk is full, and no block is lost. Free some space and start again; -prune keeps the store small"
+	case errors.Is(err, errKey):
+		remedy = "Restore it from a backup, or move it away to get a new key. " +
+			"A new " + peerKeyFile + " changes the node's address, and a new " + minerKeyFile + " cannot spend earlier rewards"
 	case errors.Is(err, store.ErrLost):
 		remedy = "Nothing was deleted. Restore the file, or start once with -accept-loss and fetch the rest from peers"
 	case errors.Is(err, mazzaroth.ErrCorrupt):
 		remedy = fmt.Sprintf("Nothing was deleted. Restore the store from a backup and check it with node verify; "+
 			"or move %s away and start again, to fetch the chain from peers (-trust is the fast way)", d.path(storeDir))
+	case errors.Is(err, store.ErrFailed):
+		remedy = "Check the disk, the directory's permissions and the process's limits (ulimit -a); then run node verify, and start again"
 	case errors.Is(err, mazzaroth.ErrNetwork):
 		remedy = "Give the -network file that this directory was made with, or another -data"
 	default:

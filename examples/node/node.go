@@ -63,7 +63,7 @@ func runCommand(ctx context.Context, args []string) error {
 }
 
 func (o *options) newHost(network mazzaroth.Hash, upgraded func(peer.ID) bool) (*p2p.Host, error) {
-	identity, err := files.ReadOrCreateKey(o.path(peerKeyFile))
+	identity, err := o.key(peerKeyFile)
 	if err != nil {
 		return nil, err
 	}
@@ -80,7 +80,7 @@ func (o *options) newHost(network mazzaroth.Hash, upgraded func(peer.ID) bool) (
 // assemble makes the parts, which do nothing yet.
 func (n *node) assemble() (err error) {
 	if n.miner == (mazzaroth.Address{}) {
-		key, err := files.ReadOrCreateKey(n.path(minerKeyFile))
+		key, err := n.key(minerKeyFile)
 		if err != nil {
 			return err
 		}

@@ -111,7 +111,7 @@ func (o *options) join(ctx context.Context, config mazzaroth.Config) (engine *ma
 	}
 	host, err := o.newHost(network, nil)
 	if err != nil {
-		return nil, err
+		return nil, o.advise(err)
 	}
 	defer host.Close()
 	if _, known := host.Expects(); !known {

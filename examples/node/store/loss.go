@@ -103,7 +103,7 @@ func (s *Store) audit() (writes uint64, err error) {
 	}
 	data, err := os.ReadFile(filepath.Join(dir, tallyFile))
 	if err != nil && !errors.Is(err, fs.ErrNotExist) {
-		return 0, err
+		return 0, failed(dir, err)
 	}
 	var loss error
 	switch made, known := decodeTally(data); {

@@ -18,10 +18,12 @@ import (
 	"github.com/mazzaroth-go/mazzaroth"
 )
 
-// What can be wrong with a store, besides [mazzaroth.ErrCorrupt] and the system's errors.
+// What can be wrong with a store, besides [mazzaroth.ErrCorrupt].
 var (
 	ErrInUse = errors.New("is in use by a running node")
 	ErrLost  = errors.New("has lost its latest writes")
+	// ErrFailed is a fault of the system, such as a disk that is full or cannot be read.
+	ErrFailed = errors.New("failed")
 )
 
 const memTableBytes = 16 << 20
@@ -77,7 +79,7 @@ func Open(dir string, options Options) (*Store, error) {
 func holdsData(dir string) (bool, error) {
 	entries, err := os.ReadDir(dir)
 	if err != nil && !errors.Is(err, fs.ErrNotExist) {
-		return false, err
+		return false, failed(dir, err)
 	}
 	last := func(pattern string) (name string) {
 		for _, entry := range entries {
@@ -116,7 +118,11 @@ func open(dir string, options Options, readOnly bool) (*Store, error) {
 	case !fromSystem || errors.Is(err, fs.ErrNotExist):
 		return nil, fmt.Errorf("%w: %s: %w", mazzaroth.ErrCorrupt, dir, err)
 	}
-	return nil, fmt.Errorf("opening %s: %w", dir, err)
+	return nil, failed(dir, err)
+}
+
+func failed(dir string, cause error) error {
+	return fmt.Errorf("the store %s %w: %w", dir, ErrFailed, cause)
 }
 
 func (s *Store) pebbleOptions() *pebble.Options {
@@ -156,7 +162,7 @@ func (s *Store) explain(err error) error {
 	} else if pebble.IsCorruptionError(err) {
 		err = fmt.Errorf("%w: %s: %w", mazzaroth.ErrCorrupt, s.tally.dir, err)
 	} else {
-		err = fmt.Errorf("the store %s failed: %w", s.tally.dir, err)
+		err = failed(s.tally.dir, err)
 	}
 	s.options.OnFault(err)
 	return err
