@@ -58,7 +58,7 @@
 //   - order.go: [Orderer], [NewOrderer], [TestOrderer]. Weight and order.
 //   - difficulty.go: [DifficultyController], [NewController]. How hard a block is.
 //   - vm.go: [StateMachine]. What transactions mean. Its ready forms are [KVRules] in
-//     kv.go, and [Ledger] in ledger.go.
+//     kv.go, and [Ledger] with its [Transaction] in ledger.go.
 //   - store.go: [Store], [MemStore]. What lasts, and how an engine opens it.
 //   - conform.go: [TestDifficultyController], [TestStateMachine], [TestStore].
 //
@@ -69,8 +69,8 @@
 //   - block.go: [Block] and [Header]. pow.go: [Mine], [Job] and [ProofOfWork].
 //   - metrics.go: [Engine.Score] and what is confirmed or final; [Link], [Agree], [Health].
 //   - query.go: blocks, the order and [Fate]. state.go: [Engine.ReadStateAt].
-//   - follow.go: [Engine.Follow]. snapshot.go: [NewFromSnapshot].
-//   - key.go: [Key], [Address] and [Signed]. transaction.go: the ledger's [Transaction].
+//   - follow.go: [Engine.Follow]. snapshot.go: [NewFromSnapshot]. rewind.go: [Engine.Rewind].
+//   - key.go: [Key], [Address] and [Signed].
 //   - mempool.go: [Engine.SubmitTx].
 //   - runner.go: [Runner]. sync.go: [Syncer], for any transport. light.go: [LightClient].
 //   - kit.go: [Kit], blocks by name for tests. sim.go: [Simulation].

@@ -45,7 +45,7 @@ type FollowConfig struct {
 //
 // An error is the last thing yielded: ctx's, [ErrClosed], an [ErrFault], [ErrPruned]
 // if the way from the cursor is not kept, or [ErrUnknownBlock] for a cursor on a block
-// that this node lacks, as after [Engine.Rewind].
+// that this node lacks.
 func (e *Engine) Follow(ctx context.Context, from Cursor, config FollowConfig) iter.Seq2[Event, error] {
 	return func(yield func(Event, error) bool) {
 		e.watchers.startTrail()
@@ -75,6 +75,11 @@ func (f *follower) next(ctx context.Context) (*Event, error) {
 	for {
 		changed := f.engine.watchers.changed()
 		m, err := f.engine.nextMove(ctx, f.at, f.goal)
+		if errors.Is(err, errOffTrail) || err == nil && m != nil && m.undo {
+			if event, err := f.rewound(); event != nil || err != nil {
+				return event, err
+			}
+		}
 		if errors.Is(err, errOffTrail) {
 			m, err = f.retrace(ctx)
 		}
@@ -109,11 +114,37 @@ func (f *follower) event(m *move) (*Event, error) {
 	if err != nil {
 		return nil, err
 	}
+	return f.take(m, block), nil
+}
+
+// rewound returns the event that undoes the position before the cursor, if a rewind has
+// deleted that.
+func (f *follower) rewound() (event *Event, err error) {
+	position := f.at.next - 1
+	err = f.engine.read(func() error {
+		_, err := f.engine.archive.Find(records.RewoundKey(position, f.at.via), func(value []byte) error {
+			var rec records.Rewound
+			if err := rec.Decode(value); err != nil {
+				return err
+			}
+			block, err := decodeBlock(rec.Block, uint64(len(rec.Block)))
+			if err == nil {
+				event = f.take(&move{execution: execution{Order: rec.Order, position: position}, before: Cursor{position, rec.Before}, undo: true}, block)
+			}
+			return err
+		})
+		return err
+	})
+	return event, err
+}
+
+// take moves the cursor, and returns that as an event.
+func (f *follower) take(m *move, block *Block) *Event {
 	f.at = m.to()
 	return &Event{
 		Step: m.step(block.Transactions), Undone: m.undo, Block: m.Block, Header: &block.Header,
 		Receipt: receiptOf(&m.Order).clone(), Cursor: f.at,
-	}, nil
+	}
 }
 
 // retrace returns the move back from a cursor on a branch that was undone long ago.
@@ -273,6 +304,10 @@ func (e *Engine) onChain(c Cursor) (bool, error) {
 		return true, nil
 	}
 	place, ordered, err := e.archive.Place(c.via)
+	if err == nil && !ordered && c.next == e.meta.First && c.next < e.points.best.size() { // Its block has just been pruned.
+		first, err := e.archive.Order(c.next)
+		return first.Previous == c.via, err
+	}
 	return ordered && place.Via == c.via && c.next <= place.Position+1, err
 }
 

@@ -103,9 +103,9 @@ func (c *KVCheck) Require(purpose string, signed Signed) {
 // at most 16 MiB. A receipt holds the old value of each key that its block changed, so
 // keep values small. Keys cannot be listed: to make a list, number its items.
 //
-// Reads and writes return no error. If one fails, say for a key that is too long, the rule
-// fails with that error whatever it returns. So a read that a store could not serve can
-// never pass for an absent key.
+// Reads and writes return no error. If one fails, as a write does for a key that is too long,
+// the rule fails with that error whatever it returns. So a read that a store could not serve
+// can never pass for an absent key.
 type KVState struct {
 	// Step is the block that is being executed.
 	Step Step

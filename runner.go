@@ -44,7 +44,7 @@ type RunnerConfig struct {
 	// Dial connects to one of Peers. It must return when ctx ends, but the connection
 	// must outlive ctx, as with [net.Dialer.DialContext].
 	Dial func(ctx context.Context, peer PeerID) (io.ReadWriteCloser, error)
-	// MinPeers is how many peers it takes to mine. A peer counts once it has answered,
+	// MinPeers is how many peers it takes to mine. A full node counts once it has answered,
 	// and while it has no [PeerProgress.Err]. The default is 1 if there are Peers, and
 	// else none. Give -1 for none in any case.
 	MinPeers int
@@ -85,6 +85,7 @@ type Runner struct {
 
 	mu       sync.Mutex
 	progress SyncProgress
+	partners int // the peers that count
 	minPeers int
 	patience runner.Patience
 	// Since the last tick, so many blocks came from peers that are ahead, and so many
@@ -326,13 +327,13 @@ func (r *Runner) locked(f func()) {
 func (r *Runner) look() error {
 	r.looking.Lock()
 	defer r.looking.Unlock()
-	progress, err := r.syncer.Progress()
+	progress, partners, err := r.syncer.progress()
 	if err == nil {
 		r.locked(func() {
 			if !r.progress.CatchingUp { // What came before a claim says nothing against it.
 				r.fromOthers = 0
 			}
-			r.progress = progress
+			r.progress, r.partners = progress, partners
 		})
 	}
 	return r.stopOn(err)
@@ -348,24 +349,20 @@ func (r *Runner) Progress() (progress SyncProgress) {
 }
 
 // Ready returns nil if a block that is mined now is likely to count, and else why
-// [Runner.Mine] waits: [ErrNoPeers], [ErrBehind], or what stopped the runner. A peer that
-// claims to be ahead and delivers nothing is waited for 5 s at most. Ready does not wait
-// for an import.
+// [Runner.Mine] waits: [ErrNoPeers], [ErrBehind], [ErrOutdated] if no peer shares its
+// rules any more, or what stopped the runner. A peer that claims to be ahead and delivers
+// nothing is waited for 5 s at most. Ready does not wait for an import.
 func (r *Runner) Ready() error {
 	if err := r.hub.Err(); err != nil {
 		return err
 	}
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	peers := 0
-	for _, p := range r.progress.Peers {
-		if p.Err == nil {
-			peers++
-		}
-	}
 	switch {
-	case peers < r.minPeers:
-		return fmt.Errorf("%w: %d of the %d that it takes to mine", ErrNoPeers, peers, r.minPeers)
+	case r.partners < r.minPeers:
+		return fmt.Errorf("%w: %d of the %d that it takes to mine", ErrNoPeers, r.partners, r.minPeers)
+	case r.partners == 0 && r.progress.Outdated:
+		return fmt.Errorf("%w: the peers are past an upgrade at position %d that this node lacks", ErrOutdated, r.progress.UpgradeAt)
 	case r.progress.CatchingUp && r.patience.Waits():
 		return fmt.Errorf("%w: at size %d of %d", ErrBehind, r.progress.Size, r.progress.Goal)
 	}
@@ -389,6 +386,9 @@ func (r *Runner) submit(block *Block, tally *int) (Update, error) {
 	}
 	update, err := r.engine.Submit(block)
 	if len(update.Added) == 0 && len(update.Conflicts) == 0 {
+		if tally == nil && len(update.Refused) > 0 { // The miner has nobody else to tell.
+			r.report(update, nil)
+		}
 		return update, err
 	}
 	news := update.Added
@@ -430,6 +430,8 @@ type Mining struct {
 
 // Mine mines and submits blocks whenever the runner is [Runner.Ready]. It returns nil
 // after [Mining.Blocks], and else ctx's error, what stopped the runner, or [ErrConfig].
+// If the engine refuses one of them, as [Config.CheckHeader] may, [RunnerConfig.OnUpdate]
+// sees that, and the mining goes on. For one that is put off, it waits.
 func (r *Runner) Mine(ctx context.Context, m Mining) error {
 	if r.engine == nil {
 		return errLight
@@ -457,14 +459,16 @@ func (r *Runner) mine(ctx context.Context, m Mining) error {
 		}
 		block, err := r.search(ctx, m)
 		if block != nil {
-			_, err = r.submit(block, nil)
+			if _, err = r.submit(block, nil); errors.Is(err, ErrLater) {
+				err = r.awaitPutOff(ctx, block.Hash())
+			}
 		}
 		if err != nil {
-			// A refusal is no reason to stop: the block is put off, say, or the chain has moved on.
+			// A refusal is no reason to stop: the chain has moved on, say.
 			if err := r.stopOn(err); err != nil && (block == nil || r.hub.Err() != nil) {
 				return err
 			}
-			next = time.Now().Add(r.config.Tick)
+			next = time.Now().Add(max(r.config.Tick, m.Pace))
 		}
 		if block == nil || err != nil {
 			continue
@@ -474,6 +478,25 @@ func (r *Runner) mine(ctx context.Context, m Mining) error {
 		}
 	}
 	return nil
+}
+
+// awaitPutOff waits while a block of the miner's is put off, and so tried again with each
+// tick. It gives up when the chain moves on without it.
+func (r *Runner) awaitPutOff(ctx context.Context, block Hash) error {
+	e := r.engine
+	for best := e.currentPoints().best; runner.Sleep(ctx, r.config.Tick); {
+		var added, waiting bool
+		err := e.read(func() error {
+			added, waiting = e.index.entries[block] != nil, e.isPutOff(block) && e.points.best == best
+			return nil
+		})
+		if added || err != nil {
+			return err
+		} else if !waiting {
+			break
+		}
+	}
+	return ErrLater
 }
 
 // templateLife is how long a template is mined before one with newer transactions

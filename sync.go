@@ -213,7 +213,7 @@ type PeerProgress struct {
 	Best Hash
 	Size uint64
 	// Err is nil, or tells why this node does not get that block though it is said
-	// to be heavier, or hears nothing: [ErrStalled]; [ErrPruned] if the peer lacks
+	// to be heavier, hears nothing, or has parted from it: [ErrStalled]; [ErrPruned] if the peer lacks
 	// the history; [ErrFinality] if this node will never follow it; [ErrOutdated] if
 	// one of the two lacks an upgrade; [ErrLater] if it was put off. None is an offence.
 	Err error
@@ -224,6 +224,12 @@ type PeerProgress struct {
 // Progress tells how far the node has got in catching up. Its error is as for the
 // other methods.
 func (s *Syncer) Progress() (SyncProgress, error) {
+	progress, _, err := s.progress()
+	return progress, err
+}
+
+// progress also counts the peers that have blocks to give, and would take this node's.
+func (s *Syncer) progress() (_ SyncProgress, partners int, _ error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	p, err := s.core.Progress()
@@ -234,7 +240,7 @@ func (s *Syncer) Progress() (SyncProgress, error) {
 			Peer: PeerID(peer.Peer), Best: peer.Best.Hash, Size: peer.Best.Size, Err: peer.Err, UpgradeAt: peer.UpgradeAt,
 		})
 	}
-	return progress, err
+	return progress, p.Partners, err
 }
 
 // A syncChain is an engine as the protocol sees it: a [syncer.Chain].

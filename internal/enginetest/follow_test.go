@@ -314,14 +314,7 @@ func TestFollowerAndOldStatesAfterARewind(t *testing.T) {
 
 	_, err = e.Rewind(k.Hash("a40"))
 	require.NoError(t, err)
-	require.ErrorIs(t, followError(t.Context(), e, x.at(t), mazzaroth.FollowConfig{}), mazzaroth.ErrUnknownBlock)
 	require.NoError(t, e.ReadStateAt(k.Hash("a20"), testkit.CheckRoot))
-
-	// The way on that docs/following.md gives.
-	cursor, err := e.CursorAt(e.Best().Size)
-	require.NoError(t, err)
-	x.rows = x.rows[:cursor.Position()]
-	x.cursor, _ = cursor.MarshalBinary()
 	k.Chain("b", "a40", 5)
 	testkit.Import(t, e, k.Blocks()[60:]...)
 	x.catchUp(t, e, mazzaroth.FollowConfig{}, unlimited)
@@ -349,4 +342,54 @@ func TestDeadBranchAcrossAnUpgradeToAClock(t *testing.T) {
 	x.catchUp(t, e, mazzaroth.FollowConfig{}, unlimited)
 	x.requireOrderOf(t, e)
 	require.Equal(t, 5, x.undone)
+}
+
+func TestAFollowerUndoesWhatALateUpgradeDeleted(t *testing.T) {
+	old, young := splitAtUpgrade()
+	old.Add("side", "a5")
+	config := stored(old)
+	e := testkit.New(t, config)
+	testkit.Import(t, e, append(old.Blocks()[:7], old.Block("side"))...)
+	testkit.Import(t, e, testkit.MineTemplate(t, e, mazzaroth.Address{1}))
+	var x orderCopy
+	x.catchUp(t, e, mazzaroth.FollowConfig{}, unlimited)
+
+	config.Params = young.Config().Params
+	e = testkit.New(t, config)
+	testkit.Import(t, e, line(young, "new", 1, 3)...)
+	for x.catchUp(t, testkit.New(t, config), mazzaroth.FollowConfig{}, 1) > 0 {
+		continue // One event between restarts.
+	}
+	require.Equal(t, 4, x.undone)
+	x.requireOrderOf(t, e)
+}
+
+func TestRewoundRecordVectors(t *testing.T) {
+	k := mazzaroth.NewKit(mazzaroth.Config{Store: mazzaroth.NewMemStore(), NewStateMachine: testkit.NewAnything})
+	k.Build(mazzaroth.BlockSpec{Name: "A", Parents: []string{"genesis"}, Transactions: [][]byte{[]byte("tx")}})
+	e, err := k.Engine()
+	require.NoError(t, err)
+	_, err = e.Rewind(k.Hash("genesis"))
+	require.NoError(t, err)
+	var text []byte
+	require.NoError(t, k.Config().Store.Scan([]byte("u"), func(key, value []byte) error {
+		text = fmt.Appendf(text, "%x %x\n", key, value)
+		return nil
+	}))
+	testenv.Golden(t, "v2/rewound.txt", text)
+}
+
+func TestAFollowerAtTheEdgeOfWhatIsKeptGoesOn(t *testing.T) {
+	k := mazzaroth.NewKit(mazzaroth.Config{Params: testkit.ShallowParams(), Prune: true})
+	k.Chain("a", "genesis", 200)
+	e, cursors := testkit.New(t, k.Config()), []mazzaroth.Cursor{{}}
+	for _, block := range k.Blocks() {
+		cursor, err := e.CursorAt(e.Best().Size)
+		require.NoError(t, err)
+		cursors = append(cursors, cursor)
+		testkit.Import(t, e, block)
+	}
+	require.Greater(t, e.FirstPosition(), uint64(1))
+	require.NoError(t, followError(t.Context(), e, cursors[e.FirstPosition()], mazzaroth.FollowConfig{}))
+	require.ErrorIs(t, followError(t.Context(), e, cursors[e.FirstPosition()-1], mazzaroth.FollowConfig{}), mazzaroth.ErrPruned)
 }

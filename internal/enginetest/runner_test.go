@@ -474,3 +474,50 @@ func TestStoppingARunnerMakesNothingFinal(t *testing.T) {
 		require.Equal(t, "a2", k.Name(e.Final().Hash()))
 	})
 }
+
+func TestOnlyAFullNodeUnderTheSameRulesLetsARunnerMine(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		old, young := splitAtUpgrade()
+		n := startNode(t, young.Config(), mazzaroth.RunnerConfig{MinPeers: 1})
+		testkit.Import(t, n.engine, young.Blocks()...)
+		light, err := mazzaroth.NewLightClient(young.Config(), mazzaroth.SyncConfig{}, mazzaroth.Checkpoint{})
+		require.NoError(t, err)
+		wallet, err := mazzaroth.NewLightRunner(light, dialling("wallet", pointerTo(n)))
+		require.NoError(t, err)
+		ended := async(func() error { return wallet.Run(t.Context()) })
+		t.Cleanup(func() { require.NoError(t, <-ended) })
+		lenient := dialling("outdated", pointerTo(n))
+		lenient.MinPeers = -1
+		outdated := startNode(t, old.Config(), lenient)
+		for range 100 {
+			time.Sleep(50 * time.Millisecond)
+			require.ErrorIs(t, n.Ready(), mazzaroth.ErrNoPeers)
+		}
+		require.Len(t, n.Progress().Peers, 2)
+		require.ErrorIs(t, outdated.Ready(), mazzaroth.ErrOutdated)
+
+		startNode(t, young.Config(), dialling("peer", pointerTo(n)))
+		time.Sleep(time.Second)
+		require.NoError(t, n.Ready())
+	})
+}
+
+func TestAMinerHearsOfRefusalsAndWaitsForWhatIsPutOff(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		start, config := time.Now(), runnerNetwork()
+		config.CheckHeader = func(*mazzaroth.Header) error {
+			if time.Since(start) < time.Second {
+				return testkit.ErrDisk
+			} else if time.Since(start) < time.Minute {
+				return mazzaroth.ErrLater
+			}
+			return nil
+		}
+		var refused, mined atomic.Int64
+		n := startNode(t, config, mazzaroth.RunnerConfig{OnUpdate: func(u mazzaroth.Update) { refused.Add(int64(len(u.Refused))) }})
+		require.NoError(t, <-n.mine(mazzaroth.Mining{Blocks: 1, Pace: 2 * time.Second, OnBlock: func(*mazzaroth.Block) { mined.Add(1) }}))
+		require.Equal(t, []int64{2, 1}, []int64{refused.Load(), mined.Load()})
+		require.EqualValues(t, 2, n.engine.Best().Size)
+		require.Empty(t, n.engine.Unordered())
+	})
+}

@@ -45,6 +45,7 @@ const (
 	IdleKind      = 'i' // + block hash: an Idle, while the block counts as that
 	PoolKind      = 'x' // + serial number: some of the node's own pooled transactions
 	LoadingKind   = 'l' // a snapshot is being loaded
+	RewoundKind   = 'u' // + position + the hash of the head-chain block that ordered it: a Rewound
 )
 
 // MetaKey is the key of the one [Meta] record.
@@ -93,7 +94,7 @@ func Describe(key []byte) string {
 	kind, ok := map[byte]string{
 		MetaKind: "meta", HeaderKind: "header", BodyKind: "body", RecentKind: "recent-block", PlaceKind: "position",
 		OrderKind: "order", TxKind: "transaction", StateKind: "state", ConfirmedKind: "confirmed-block",
-		IdleKind: "idle-block", PoolKind: "mempool", LoadingKind: "loading",
+		IdleKind: "idle-block", PoolKind: "mempool", LoadingKind: "loading", RewoundKind: "rewound-block",
 	}[kindOf(key)]
 	if !ok {
 		kind = "foreign"
@@ -275,6 +276,37 @@ func (o *Order) Decode(value []byte) error {
 	}
 	o.Data = r.Bytes(uint64(r.Len()))
 	return r.Close()
+}
+
+// A Rewound is a position that a rewind has deleted, for followers that are past it.
+type Rewound struct {
+	// Before is the head-chain block that ordered the position before.
+	Before Hash
+	Block  []byte // encoded
+	Order  Order
+}
+
+// RewoundKey returns the key of the [Rewound] of a position that via ordered.
+func RewoundKey(position uint64, via Hash) []byte {
+	return append(binary.BigEndian.AppendUint64([]byte{RewoundKind}, position), via[:]...)
+}
+
+// Encode returns the stored value, without its checksum.
+func (rec *Rewound) Encode() []byte {
+	b := binary.BigEndian.AppendUint32(append([]byte{1}, rec.Before[:]...), uint32(len(rec.Block)))
+	return append(append(b, rec.Block...), rec.Order.Encode()...)
+}
+
+// Decode reads what Encode wrote.
+func (rec *Rewound) Decode(value []byte) error {
+	r := wire.NewReader(value)
+	version := r.Uint8()
+	rec.Before, rec.Block = r.Array(), r.Bytes(uint64(r.Uint32()))
+	order := r.Bytes(uint64(r.Len()))
+	if err := closeVersion1(&r, version); err != nil {
+		return err
+	}
+	return rec.Order.Decode(order)
 }
 
 // AppendBits packs eight bits to a byte, the lowest first.

@@ -221,7 +221,7 @@ func TestARestartInMidEpochLeavesTheLongTargetItsSlack(t *testing.T) {
 		c.mine(1001 - int(size%1000))
 		c.distance = 1
 		c.mine(900)
-		assert.InEpsilon(t, guess/4, c.work(), 0.1, "from size %d", size)
+		assert.InEpsilon(t, float64(guess/4), c.work(), 0.1, "from size %d", size)
 	}
 }
 

@@ -274,3 +274,12 @@ func TestNewLightClientRefusesBadSettings(t *testing.T) {
 		require.ErrorIs(t, err, mazzaroth.ErrConfig)
 	}
 }
+
+func TestALightClientSaysThatAPeerIsShortOfItsCheckpoint(t *testing.T) {
+	m, k := &mesh{t: t}, chainKit(mazzaroth.Params{}, 20)
+	light, err := mazzaroth.NewLightClient(k.Config(), mazzaroth.SyncConfig{}, mazzaroth.Checkpoint{Size: 21, Block: k.Hash("a20")})
+	require.NoError(t, err)
+	n := m.join("light", light.Syncer())
+	m.connect(n, m.node("short", k, k.Blocks()[:10]...))
+	require.ErrorContains(t, n.mustProgress().Peers[0].Err, "checkpoint")
+}

@@ -15,6 +15,8 @@ type Progress struct {
 	UpgradeAt                uint64
 	Outdated                 bool
 	Peers                    []PeerProgress
+	// Partners counts the peers that have blocks to give, and would take this node's.
+	Partners int
 }
 
 // PeerProgress is the public type of that name.
@@ -42,10 +44,20 @@ func (s *Syncer) progress() Progress {
 		claim := p.status.Best
 		peer := PeerProgress{Peer: p.id, Best: claim, UpgradeAt: p.upgradeAt}
 		ahead := ours.outrankedBy(&p.status.Weight, claim.Hash)
-		if s.now-p.heardAt > 2*s.timeout() {
+		// Until its greeting is overdue, nobody knows what kind of peer it is.
+		known := p.greeted || s.now >= p.helloAt+s.beat()
+		switch {
+		case s.now-p.heardAt > 2*s.timeout():
 			peer.Err = fmt.Errorf("%w: it has sent no status for %d ticks", errs.Stalled, s.now-p.heardAt)
-		} else if ahead {
+		case s.starting() && claim.Size < s.config.Start.Size:
+			peer.Err = fmt.Errorf("%w: its chain has not reached the checkpoint", errs.Stalled)
+		case ahead:
 			peer.Err = s.whyBehind(p, &ours)
+		case known && ours.Best.Size > p.parting:
+			peer.Err = p.whyParted()
+		}
+		if known && !p.light && peer.Err == nil {
+			progress.Partners++
 		}
 		if ahead && peer.Err == nil {
 			hope, progress.Goal = true, max(progress.Goal, claim.Size)
