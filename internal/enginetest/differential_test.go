@@ -337,6 +337,7 @@ func (n *modelledNode) checkNothingIsLeftBehind() {
 }
 
 func TestEveryKindOfNodeFollowsTheModelOnHostileDAGs(t *testing.T) {
+	testenv.Slow(t)
 	seeds := uint64(4)
 	if *testenv.Long {
 		seeds = 150

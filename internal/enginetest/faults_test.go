@@ -26,6 +26,7 @@ import (
 // testdata/scenarios, and beside the code that they concern.
 
 func TestLargestBlock(t *testing.T) {
+	testenv.Slow(t)
 	k := mazzaroth.NewKit(mazzaroth.Config{Params: mazzaroth.Params{MaxBlockBytes: blockBytesCeiling}, NewStateMachine: testkit.NewAnything, Store: mazzaroth.NewMemStore()})
 	room := blockBytesCeiling - encodedLen(t, k.Add("A", "genesis")) - txOverhead
 	largest := k.Build(mazzaroth.BlockSpec{Name: "B", Parents: []string{"A"}, Transactions: [][]byte{make([]byte, room)}})

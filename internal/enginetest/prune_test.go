@@ -100,6 +100,7 @@ func TestHeavierBranchBelowThePrunedPointIsReported(t *testing.T) {
 // TestMemoryLevelsOff measures the heap, with the store in it. With -long, that is
 // over 1,000,000 blocks at the default depths; without, a fiftieth of each.
 func TestMemoryLevelsOff(t *testing.T) {
+	testenv.Slow(t)
 	p, total := testkit.FundedParams(), 1_000_000
 	if !*testenv.Long {
 		p.FinalityDepth, p.MergeDepth, total = 65536/50, 4096/50, total/50

@@ -14,11 +14,13 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/mazzaroth-go/mazzaroth"
+	"github.com/mazzaroth-go/mazzaroth/internal/testenv"
 	"github.com/mazzaroth-go/mazzaroth/internal/testkit"
 	"github.com/mazzaroth-go/mazzaroth/internal/wire"
 )
 
 func TestSnapshotPrunedAndFullNodesAgree(t *testing.T) {
+	testenv.Slow(t)
 	mergesAcrossTheEdge := 0
 	for seed := range uint64(8) {
 		rng := rand.New(rand.NewPCG(seed, 0))

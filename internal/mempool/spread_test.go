@@ -9,6 +9,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/mazzaroth-go/mazzaroth"
+	"github.com/mazzaroth-go/mazzaroth/internal/testenv"
 	"github.com/mazzaroth-go/mazzaroth/internal/testkit"
 )
 
@@ -187,6 +188,7 @@ func (c spreadCase) measure(t *testing.T) (tally spreadTally) {
 }
 
 func TestParallelMinersSpreadTheirChoice(t *testing.T) {
+	testenv.Slow(t)
 	for _, c := range []spreadCase{
 		{name: "equal", backlog: 80, topFee: 1, quick: true, least: 0.90},
 		{name: "varied", backlog: 80, topFee: 10, quick: true, least: 0.87},

@@ -95,7 +95,7 @@ func TestUpgradesTakeEffectWhereTheySay(t *testing.T) {
 func TestARestartIgnoresTheOldTargets(t *testing.T) {
 	p := mazzaroth.Params{Epoch: 1000, Upgrades: []mazzaroth.Upgrade{{From: 990, Target: mazzaroth.TargetFor(1 << 50)}}}
 	r := mustSimulate(t, mazzaroth.Simulation{Params: p, Seed: 1, Blocks: 1100})
-	assert.InEpsilon(t, 1<<50, r.Blocks[1030].Work.Float64(), 0.5)
+	assert.InEpsilon(t, float64(1<<50), r.Blocks[1030].Work.Float64(), 0.5)
 }
 
 func TestBadClockSettingsAreRefused(t *testing.T) {

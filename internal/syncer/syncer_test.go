@@ -245,6 +245,7 @@ func anyBytesKit(maxBlockBytes uint64) *mazzaroth.Kit {
 }
 
 func TestSyncPassesTheLargestBlock(t *testing.T) {
+	testenv.Slow(t)
 	for _, limit := range []uint64{16 << 10, 2 << 20, blockBytesCeiling} {
 		m, k := &mesh{t: t}, anyBytesKit(limit)
 		largest := blockOfLength(k, "A", "genesis", limit)

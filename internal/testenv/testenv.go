@@ -32,6 +32,13 @@ func Main(m *testing.M) {
 	os.Exit(m.Run())
 }
 
+// Slow skips, under -short, a test that takes long and gives the race detector nothing to see.
+func Slow(t *testing.T) {
+	if testing.Short() {
+		t.Skip("it is slow")
+	}
+}
+
 // Path returns the way to a file that is given from the top of the module.
 func Path(t require.TestingT, name ...string) string {
 	dir, err := os.Getwd()
