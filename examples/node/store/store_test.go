@@ -95,10 +95,10 @@ func filled(t *testing.T) (dir, earlier string) {
 	return dir, earlier
 }
 
-func last(t *testing.T, dir, pattern string) string {
-	names, err := filepath.Glob(filepath.Join(dir, pattern))
+func lastLog(t *testing.T, dir string) string {
+	names, err := filepath.Glob(filepath.Join(dir, "*.log"))
 	require.NoError(t, err)
-	require.NotEmpty(t, names, pattern)
+	require.NotEmpty(t, names)
 	return slices.Max(names)
 }
 
@@ -171,8 +171,8 @@ func TestAnyFileLostOrDamaged(t *testing.T) {
 
 func TestLossInTheMiddle(t *testing.T) {
 	later, dir := filled(t)
-	log := last(t, later, "*.log")
-	require.NoError(t, os.Remove(last(t, dir, "*.log")))
+	log := lastLog(t, later)
+	require.NoError(t, os.Remove(lastLog(t, dir)))
 	require.NoError(t, os.Rename(log, filepath.Join(dir, filepath.Base(log))))
 	_, err := Open(dir, Options{AcceptLoss: true, OnFault: quiet.OnFault})
 	require.ErrorIs(t, err, mazzaroth.ErrCorrupt)
@@ -182,7 +182,7 @@ func TestLossInTheMiddle(t *testing.T) {
 func TestLossAtTheEnd(t *testing.T) {
 	for _, withTally := range []bool{true, false} {
 		dir, _ := filled(t)
-		require.NoError(t, os.Remove(last(t, dir, "*.log")))
+		require.NoError(t, os.Remove(lastLog(t, dir)))
 		if !withTally {
 			require.NoError(t, os.Remove(filepath.Join(dir, tallyFile)))
 		}
@@ -200,7 +200,7 @@ func TestLossAtTheEnd(t *testing.T) {
 func TestLossThatTheTallyCannotShow(t *testing.T) {
 	for _, harm := range []func(string) error{os.Remove, func(path string) error { return os.Truncate(path, 0) }} {
 		dir, _ := filled(t)
-		require.NoError(t, os.Truncate(last(t, dir, "*.log"), 0))
+		require.NoError(t, os.Truncate(lastLog(t, dir), 0))
 		require.NoError(t, harm(filepath.Join(dir, tallyFile)))
 		_, err := Open(dir, quiet)
 		require.ErrorIs(t, err, ErrLost)
