@@ -22,6 +22,7 @@ func (e *Engine) commit(c *change) error {
 		return err
 	}
 	b, meta := e.batch, e.meta
+	b.Expect(recordsPerBlock*len(c.added) + 2)
 	for _, n := range c.added {
 		b.addBlock(n)
 		meta.Version2 = meta.Version2 || n.header.Version == headerVersion2
@@ -66,6 +67,9 @@ func (e *Engine) commit(c *change) error {
 	e.report(c)
 	return nil
 }
+
+// recordsPerBlock are its header, body, place, position and listing as recent.
+const recordsPerBlock = 5
 
 // save writes a batch and changes what readers see, as one step for them.
 func (e *Engine) save(b batch, meta records.Meta, publish func() error) error {

@@ -57,6 +57,13 @@ func (b *Batch[H, R]) Next() *Batch[H, R] {
 	return b
 }
 
+// Expect makes room in an empty batch for so many calls of Set.
+func (b *Batch[H, R]) Expect(n int) {
+	if len(b.records) == 0 && n > cap(b.records) {
+		b.records, b.at = make([]R, 0, n), make(map[string]int, n)
+	}
+}
+
 // Set replaces any earlier change to key. A nil value deletes it; any other
 // becomes the batch's.
 func (b *Batch[H, R]) Set(key, value []byte) {
