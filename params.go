@@ -70,7 +70,7 @@ type Params struct {
 	// MergeDepth is the greatest depth of a merged block: 8 to 2^24. Default 4,096.
 	MergeDepth uint64 `json:"merge_depth,omitempty"`
 	// ConfirmationDepth is the [Engine.Score] that confirms a block, unless a node sets its
-	// own: up to 2^32. Default 12 times Window; see docs/security.md for a lower one.
+	// own: up to 2^32. Default 12 times Window; a fixed rate allows less: see [NewParams].
 	ConfirmationDepth uint64 `json:"confirmation_depth,omitempty"`
 	// FinalityDepth says when a block is final, and so never undone: once it is this deep
 	// in size, and leads by this many times its work. Up to 2^32. Default 65,536.
@@ -387,8 +387,12 @@ func (p *Params) hazards() (found []string) {
 		p.FinalityDepth, p.ConfirmationDepth)
 	warn(p.MergeDepth < 4*p.Window, "MergeDepth %d is under %d (4 times %s): honest blocks that come late are never ordered, and their transactions and rewards are lost",
 		p.MergeDepth, 4*p.Window, window)
-	warn(p.ConfirmationDepth < max(3*p.Window, 160), "ConfirmationDepth %d is under %d (at least 160, and 3 times %s): a third of the hashrate may undo confirmed blocks",
-		p.ConfirmationDepth, max(3*p.Window, 160), window)
+	windows := uint64(3)
+	if p.Difficulty != DifficultyFixed && (p.Clock == Clock{} || p.Clock.ShortestMillis != p.Clock.LongestMillis) {
+		windows = 8 // Where the shape steers, a miner can make blocks cheap, and its head start counts for more of them.
+	}
+	warn(p.ConfirmationDepth < max(windows*p.Window, 160), "ConfirmationDepth %d is under %d (at least 160, and %d times %s): a third of the hashrate may undo confirmed blocks",
+		p.ConfirmationDepth, max(windows*p.Window, 160), windows, window)
 	warn(p.MaxParents < uint64(bits.Len64(p.PBPD)), "MaxParents %d is under %d, too few for PBPD %d: tips pile up, the network slows, and blocks are merged too late to be paid",
 		p.MaxParents, bits.Len64(p.PBPD), p.PBPD)
 	warn(2*p.MaxMergeSet < p.PBPD, "MaxMergeSet %d is under half of PBPD %d: merging falls behind mining, and many blocks are never ordered", p.MaxMergeSet, p.PBPD)

@@ -111,14 +111,17 @@ func TestWarningsNameWhatIsUnsafe(t *testing.T) {
 		first []string // each warning's first word
 	}{
 		{Params{FinalityDepth: 16}, []string{"FinalityDepth"}},
-		{Params{FinalityDepth: 767, ConfirmationDepth: 256}, []string{"FinalityDepth"}},
+		{Params{FinalityDepth: 767, ConfirmationDepth: 512}, []string{"FinalityDepth"}},
 		{Params{FinalityDepth: 1000, ConfirmationDepth: 1001}, []string{"FinalityDepth"}},
 		{Params{MergeDepth: 32}, []string{"MergeDepth"}},
 		{Params{MergeDepth: 255}, []string{"MergeDepth"}},
 		{Params{PBPD: 64}, []string{"MergeDepth"}},
 		{Params{PBPD: 256}, []string{"FinalityDepth", "MergeDepth", "PBPD"}},
 		{Params{Window: 2048}, []string{"MergeDepth"}},
-		{Params{ConfirmationDepth: 191}, []string{"ConfirmationDepth"}},
+		{Params{ConfirmationDepth: 511}, []string{"ConfirmationDepth"}},
+		{Params{ConfirmationDepth: 511, Clock: Clock{ShortestMillis: 100, LongestMillis: 400}}, []string{"ConfirmationDepth"}},
+		{Params{ConfirmationDepth: 191, Clock: Clock{ShortestMillis: 100, LongestMillis: 100}}, []string{"ConfirmationDepth"}},
+		{Params{ConfirmationDepth: 192, Clock: Clock{ShortestMillis: 100, LongestMillis: 100}}, nil},
 		{Params{PBPD: 2, ConfirmationDepth: 128}, []string{"ConfirmationDepth"}},
 		{Params{MaxParents: 2}, []string{"MaxParents"}},
 		{Params{MaxMergeSet: 2}, []string{"MaxMergeSet"}},
@@ -130,7 +133,7 @@ func TestWarningsNameWhatIsUnsafe(t *testing.T) {
 
 		{Params{}, nil}, {Params{PBPD: 1}, nil}, {Params{PBPD: 2}, nil}, {Params{PBPD: 14}, nil}, {Params{PBPD: 48}, nil},
 		{fundedParams(), nil},
-		{Params{MergeDepth: 256, FinalityDepth: 768, ConfirmationDepth: 192, MaxParents: 3, MaxMergeSet: 3, Epoch: 64}, nil},
+		{Params{MergeDepth: 256, FinalityDepth: 768, ConfirmationDepth: 512, MaxParents: 3, MaxMergeSet: 3, Epoch: 64}, nil},
 		{Params{InitialTarget: hard, EasiestTarget: TargetFor(1 << 36)}, nil},
 		{Params{InitialTarget: hard, Slack: 100, Clock: Clock{ShortestMillis: 100, LongestMillis: 400}}, nil},
 		{Params{MaxParents: 1, FinalityDepth: 16}, nil},

@@ -18,6 +18,23 @@ func TestRelayFoolsTheWeightOnTopButNotTheScore(t *testing.T) {
 	}
 }
 
+// A search found this plan, which is why 4 windows are recommended only at a fixed rate.
+func TestCheapBlocksBeatFourWindowsOnlyWithoutAClock(t *testing.T) {
+	const line = "attack -share 0.33 -pbpd 14 -blocks 3000 -seed 4750 -trials 8 -plan " +
+		"fork:blocks=110:reach=0.76:trickle=3:patience=39/pad:blocks=170:margin=19/flood:spill=1:patience=6.6:stock=0.47"
+	assert.Positive(t, measure(t, line+" -depth 4w").ConfirmedUndone)
+	assert.Zero(t, measure(t, line+" -depth 8w -room 1000").ConfirmedUndone)
+	assert.Zero(t, measure(t, line+" -depth 4w -room 256 -clock 14,14 -delay 5s").ConfirmedUndone)
+}
+
+// A search found this one too. It is why a network without a clock should leave blocks no room to get cheap.
+func TestAFloodEarnsMoreThanItsShareOnlyWhereBlocksCanGetCheap(t *testing.T) {
+	const line = "attack -share 0.33 -pbpd 14 -blocks 3000 -trials 8 -plan flood:blocks=480:spill=1:stock=0.92"
+	assert.Greater(t, measure(t, line).RewardRatio, 1.15)
+	assert.Less(t, measure(t, line+" -room 1").RewardRatio, 1.05)
+	assert.Less(t, measure(t, line+" -room 256 -clock 14,14 -delay 5s").RewardRatio, 1.05)
+}
+
 func TestAnHonestNetworkConfirmsSoonAndCountsItsWork(t *testing.T) {
 	const line = "attack -plan pass -share 0.001 -trials 3 -depth 256"
 	f := measure(t, line)
