@@ -7,10 +7,11 @@ import (
 	"math"
 	"slices"
 
+	"github.com/oasisprotocol/curve25519-voi/primitives/ed25519"
+
 	"github.com/mazzaroth-go/mazzaroth/internal/ledger"
 	txpool "github.com/mazzaroth-go/mazzaroth/internal/mempool"
 	"github.com/mazzaroth-go/mazzaroth/internal/trie"
-	"github.com/oasisprotocol/curve25519-voi/primitives/ed25519"
 )
 
 // A Ledger is the built-in [StateMachine], [TxRanker] and [TxRelater]: accounts that pay
