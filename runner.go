@@ -487,7 +487,7 @@ func (r *Runner) awaitPutOff(ctx context.Context, block Hash) error {
 	for best := e.currentPoints().best; runner.Sleep(ctx, r.config.Tick); {
 		var added, waiting bool
 		err := e.read(func() error {
-			added, waiting = e.index.entries[block] != nil, e.isPutOff(block) && e.points.best == best
+			added, waiting = e.index.entries[block] != nil, e.orphans.Get(block) != nil && e.points.best == best
 			return nil
 		})
 		if added || err != nil {
