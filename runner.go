@@ -485,11 +485,9 @@ func (r *Runner) mine(ctx context.Context, m Mining) error {
 func (r *Runner) awaitPutOff(ctx context.Context, block Hash) error {
 	e := r.engine
 	for best := e.currentPoints().best; runner.Sleep(ctx, r.config.Tick); {
-		var added, waiting bool
-		err := e.read(func() error {
-			added, waiting = e.index.entries[block] != nil, e.orphans.Get(block) != nil && e.points.best == best
-			return nil
-		})
+		e.writer.Lock() // In the middle of a retry, the block may be placed and not yet stored.
+		added, waiting, err := e.index.entries[block] != nil, e.isPutOff(block) && e.points.best == best, e.err()
+		e.writer.Unlock()
 		if added || err != nil {
 			return err
 		} else if !waiting {
