@@ -109,7 +109,7 @@ func (x *index) update() error {
 	x.mu.Lock()
 	defer x.mu.Unlock()
 	err := x.advance(x.observe)
-	if errors.Is(err, mazzaroth.ErrUnknownBlock) || errors.Is(err, mazzaroth.ErrPruned) { // as after Engine.Rewind
+	if errors.Is(err, mazzaroth.ErrUnknownBlock) || errors.Is(err, mazzaroth.ErrPruned) { // as after a very deep Engine.Rewind
 		x.lost()
 		return x.rebuild()
 	}

@@ -164,17 +164,16 @@ func TestFiltersAgreeWithSearchesThroughReorgs(t *testing.T) {
 	assert.Positive(t, removed)
 }
 
-// A rewind takes blocks away for good, so their logs cannot be told as removed.
-func TestServerOutlivesARewind(t *testing.T) {
+func TestLogsThatARewindDeletesComeAsRemoved(t *testing.T) {
 	n := newNode(t, ethrpc.Config{})
 	n.add("A", "genesis", n.note(aliceKey, 0, 1))
 	n.add("B", "A", n.note(aliceKey, 1, 2))
 	filter := ask[string](n, "eth_newFilter", object{})
-	subscription := must(n.socket().EthSubscribe(t.Context(), make(chan types.Log, 10), "logs"))
 	must(n.engine.Rewind(n.Hash("A")))
-	assert.Error(t, <-subscription.Err())
-	_, message := n.refusal("eth_getFilterChanges", filter)
-	assert.Equal(t, "filter not found", message)
+	changes := ask[[]types.Log](n, "eth_getFilterChanges", filter)
+	require.Len(t, changes, 1)
+	assert.True(t, changes[0].Removed)
+	assert.EqualValues(t, 2, changes[0].BlockNumber)
 
 	n.add("C", "A", n.note(aliceKey, 1, 3))
 	assert.Equal(t, "1@1 3@2", brief(ask[[]types.Log](n, "eth_getLogs", object{"fromBlock": "0x0"})))
